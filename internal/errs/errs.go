@@ -1,0 +1,20 @@
+// Package errs holds the sentinel errors that every layer shares, so that
+// errors.Is gives the same answer whichever package a caller imports.
+package errs
+
+import "errors"
+
+// The root package documents when each of these occurs.
+var (
+	ErrClosed       = errors.New("millrace: closed")
+	ErrLocked       = errors.New("millrace: directory is locked")
+	ErrReadOnly     = errors.New("millrace: read-only")
+	ErrInvalid      = errors.New("millrace: invalid")
+	ErrTooLarge     = errors.New("millrace: too large")
+	ErrNotFound     = errors.New("millrace: not found")
+	ErrOutOfRange   = errors.New("millrace: out of range")
+	ErrFull         = errors.New("millrace: no room")
+	ErrFlushTimeout = errors.New("millrace: flush timed out")
+	ErrFailed       = errors.New("millrace: failed, must be reopened")
+	ErrCorrupt      = errors.New("millrace: damaged data")
+)

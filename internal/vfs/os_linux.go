@@ -1,0 +1,114 @@
+package vfs
+
+import (
+	"errors"
+	"os"
+	"runtime/debug"
+
+	"golang.org/x/sys/unix"
+)
+
+// CanPunch reports whether File.Punch frees anything on this system.
+const CanPunch = true
+
+var pageSize = int64(os.Getpagesize())
+
+// setLock uses an open-file-description lock on byte 0. Unlike flock it
+// excludes a broker, and unlike a record lock it excludes this process.
+func setLock(fd int, held bool) error {
+	lock := unix.Flock_t{Type: unix.F_UNLCK, Len: 1}
+	if held {
+		lock.Type = unix.F_WRLCK
+	}
+	return unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &lock)
+}
+
+type linuxFile struct{ portableFile }
+
+func nativeFile(f portableFile) File { return linuxFile{f} }
+
+func (f linuxFile) Sync() error { return call(f.File, "fdatasync", unix.Fdatasync) }
+
+// SyncRange uses msync, the only call that is both durable and ranged. It maps
+// the range afresh so as not to depend on the life of the writer's mapping.
+func (f linuxFile) SyncRange(off, n int64) error {
+	start := off &^ (pageSize - 1)
+	pages, err := unix.Mmap(int(f.Fd()), start, int(off+n-start), unix.PROT_READ, unix.MAP_SHARED)
+	if err != nil {
+		return f.Sync()
+	}
+	return errors.Join(call(f.File, "msync", func(int) error { return unix.Msync(pages, unix.MS_SYNC) }), unix.Munmap(pages))
+}
+
+func (f linuxFile) Reserve(off, n int64) error {
+	err := call(f.File, "fallocate", func(fd int) error { return unix.Fallocate(fd, 0, off, n) })
+	if errors.Is(err, errors.ErrUnsupported) {
+		return f.portableFile.Reserve(off, n)
+	}
+	return err
+}
+
+func (f linuxFile) Punch(off, n int64) error {
+	err := call(f.File, "punch", func(fd int) error {
+		return unix.Fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, n)
+	})
+	if errors.Is(err, errors.ErrUnsupported) {
+		return nil
+	}
+	return err
+}
+
+func (f linuxFile) DataEnd() (int64, error) {
+	for end := int64(0); ; {
+		data, err := f.Seek(end, unix.SEEK_DATA)
+		if errors.Is(err, unix.ENXIO) {
+			return end, nil
+		}
+		if err == nil {
+			end, err = f.Seek(data, unix.SEEK_HOLE)
+		}
+		if err != nil || end <= data {
+			return f.Size()
+		}
+	}
+}
+
+func (f linuxFile) Map(size int64) (Mapping, error) {
+	data, err := unix.Mmap(int(f.Fd()), 0, int(size), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return nil, os.NewSyscallError("mmap", err)
+	}
+	// Read-ahead would fill the cache with small pages where Prefault may want
+	// huge ones. Like all advice here it changes only speed, so errors are moot.
+	_ = unix.Madvise(data, unix.MADV_RANDOM)
+	return &mapping{data}, nil
+}
+
+type mapping struct{ data []byte }
+
+func (m *mapping) Close() error { return os.NewSyscallError("munmap", unix.Munmap(m.data)) }
+
+func (m *mapping) Copy(p []byte, off int64) (ok bool) {
+	defer endGuard(debug.SetPanicOnFault(true))
+	copy(m.data[off:], p)
+	return true
+}
+
+func (m *mapping) Prefault(off, n int64, huge bool) {
+	start := (off + pageSize - 1) &^ (pageSize - 1)
+	if start >= off+n {
+		return
+	}
+	pages := m.data[start : off+n]
+	if huge {
+		_ = unix.Madvise(pages, unix.MADV_HUGEPAGE)
+	}
+	_ = unix.Madvise(pages, unix.MADV_POPULATE_WRITE)
+
+	// Old kernels lack that advice, and under some hypervisors the first store
+	// to a populated page still traps, for microseconds.
+	defer endGuard(debug.SetPanicOnFault(true))
+	for i := 0; i < len(pages); i += int(pageSize) {
+		pages[i] = 0
+	}
+}
