@@ -1,0 +1,146 @@
+package codec
+
+import (
+	"bytes"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+	"unsafe"
+
+	"github.com/millrace/millrace/internal/prop"
+)
+
+// Decode checks and decodes the record at the start of b, and inflates its
+// body. The result shares nothing with b.
+func Decode(b []byte) (Record, error) {
+	raw, err := Parse(b)
+	if err == nil {
+		err = raw.Check()
+	}
+	var rec Record
+	if err == nil {
+		err = new(Decoder).Take(Raw{bytes.Clone(raw.b)}, &rec)
+	}
+	return rec, err
+}
+
+// DecodeProperties is the inverse of [AppendProperties]: it returns a message
+// with all but its topic, body and flag. The result shares nothing with p.
+func DecodeProperties(p Properties) Message {
+	var rec Record
+	new(Decoder).properties(string(p), &rec)
+	return rec.Message
+}
+
+// Decoder decodes a stream of records with few allocations. The zero Decoder is
+// ready for use.
+type Decoder struct {
+	keys  []string // unused room, handed out to records
+	grant int      // how much room was last allocated
+}
+
+// Take decodes a record that has passed [Raw.Check] into rec, without copying.
+// The bytes pass to rec, strings included, so the caller must never change or
+// reuse them.
+func (d *Decoder) Take(raw Raw, rec *Record) error {
+	if raw.InnerBatch() {
+		return fmt.Errorf("%w: the record is one of RocketMQ's inner batches, which are not supported", ErrInvalid)
+	}
+	h := raw.header()
+	body, topic, properties := raw.parts()
+	if sysFlag := be.Uint32(h[atSysFlag:]); sysFlag&sysCompressed != 0 {
+		var err error
+		if body, err = inflate(sysFlag, body); err != nil {
+			return err
+		}
+	}
+	*rec = Record{}
+	if len(body) > 0 {
+		rec.Body = body
+	}
+	rec.Topic = frozen(topic)
+	rec.Flag = int32(be.Uint32(h[atFlag:]))
+	rec.QueueID, rec.Offset, rec.LogOffset = raw.QueueID(), raw.QueueOffset(), raw.LogOffset()
+	rec.Size = len(raw.b)
+	rec.BornAt, rec.StoredAt = time.UnixMilli(int64(be.Uint64(h[atBornAt:]))), time.UnixMilli(raw.StoredAt())
+	rec.Retries = int(int32(be.Uint32(h[bodyStart(h)-atBody+atRetries:])))
+	d.properties(frozen(properties), rec)
+	return nil
+}
+
+// frozen returns bytes that nobody will change as a string.
+func frozen(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
+
+func (d *Decoder) properties(rest string, rec *Record) {
+	for rest != "" {
+		pair := rest
+		if end := strings.IndexByte(rest, valueEnd); end >= 0 {
+			pair, rest = rest[:end], rest[end+1:]
+		} else {
+			rest = ""
+		}
+		if end := strings.IndexByte(pair, nameEnd); end >= 0 {
+			d.property(pair[:end], pair[end+1:], rec)
+		}
+	}
+}
+
+func (d *Decoder) property(name, value string, rec *Record) {
+	switch name {
+	case prop.Tags:
+		rec.Tag = value
+	case prop.Keys:
+		rec.Keys = d.split(value)
+	case prop.ID:
+		rec.ID = value
+	case prop.ShardKey:
+		rec.ShardKey = value
+	case prop.Wait:
+		rec.NoWait = !strings.EqualFold(value, "true")
+	case prop.DeliverAt:
+		if ms, err := strconv.ParseInt(value, 10, 64); err == nil {
+			rec.DeliverAt = time.UnixMilli(ms)
+		}
+	case prop.Retry:
+		if from, ok := prop.ParsePlace(value); ok {
+			rec.Topic, rec.QueueID, rec.Offset = from.Topic, from.Queue, from.N
+		}
+	case prop.Dead:
+		if from, ok := prop.ParsePlace(value); ok {
+			rec.DeadLetter = &DeadLetter{Topic: from.Topic, QueueID: from.Queue, Offset: from.N}
+		}
+	case prop.Reason:
+		if rec.DeadLetter != nil {
+			rec.DeadLetter.Reason = value
+		}
+	default:
+		if prop.Reserved(name) {
+			return
+		}
+		if rec.Properties == nil {
+			rec.Properties = map[string]string{}
+		}
+		rec.Properties[name] = value
+	}
+}
+
+// split cuts keys at spaces, into a slice carved from a shared allocation.
+func (d *Decoder) split(value string) []string {
+	if len(d.keys) == 0 {
+		d.grant = min(2*d.grant+1, 128)
+		d.keys = make([]string, d.grant)
+	}
+	keys := d.keys[:0]
+	for value != "" {
+		var key string
+		if key, value, _ = strings.Cut(value, " "); key != "" {
+			keys = append(keys, key)
+		}
+	}
+	if len(keys) == 0 {
+		return nil
+	}
+	d.keys = d.keys[min(len(keys), len(d.keys)):]
+	return keys[:len(keys):len(keys)]
+}

@@ -1,0 +1,209 @@
+package codec
+
+import (
+	"fmt"
+	"math"
+
+	"github.com/millrace/millrace/internal/prop"
+)
+
+// HeaderSize is enough of any record's start for [PeekSize].
+const HeaderSize = atBody + 2*ipv6Extra
+
+// Raw is a record's bytes, whose lengths have been found to add up. It and all
+// that its methods return share the bytes given to [Parse]. The zero Raw has
+// zero for every field.
+type Raw struct {
+	b []byte
+}
+
+// PeekSize returns the size of the record that starts with header, once the
+// size and the body's length agree. It lets a reader refuse a damaged size
+// before allocating for it.
+func PeekSize(header []byte) (int, error) {
+	if len(header) < minRecord {
+		return 0, fmt.Errorf("%w: %d bytes are too few for a record", ErrCorrupt, len(header))
+	}
+	if magic := be.Uint32(header[atMagic:]); magic != MagicV1 && magic != MagicV2 {
+		return 0, fmt.Errorf("%w: magic %#08x is not a record's", ErrCorrupt, magic)
+	}
+	size, bodyAt := int64(be.Uint32(header)), bodyStart(header)
+	if len(header) >= bodyAt && size <= math.MaxInt32 {
+		trailer := size - int64(bodyAt) - int64(be.Uint32(header[bodyAt-4:]))
+		if trailer >= 1+2 && trailer <= 2+maxTopicV2+2+maxProperties {
+			return int(size), nil
+		}
+	}
+	return 0, fmt.Errorf("%w: size %d does not fit the body's length", ErrCorrupt, size)
+}
+
+// Parse finds the record at the start of b. It checks the magic and the
+// lengths; [Raw.Check] checks the contents.
+func Parse(b []byte) (Raw, error) {
+	size, err := PeekSize(b)
+	if err != nil {
+		return Raw{}, err
+	}
+	if size > len(b) {
+		return Raw{}, fmt.Errorf("%w: size %d exceeds the %d bytes at hand", ErrCorrupt, size, len(b))
+	}
+	b = b[:size:size]
+	if _, end := topicSpan(b, bodyEnd(b)); end+2 > size || end+2+int(be.Uint16(b[end:])) != size {
+		return Raw{}, fmt.Errorf("%w: size %d does not fit the topic's and the properties' lengths", ErrCorrupt, size)
+	}
+	return Raw{b}, nil
+}
+
+// bornShift is how far the born host moves the fields after it.
+func bornShift(b []byte) int { return int(b[atSysFlag+3]&sysBornIPv6>>4) * ipv6Extra }
+
+func bodyStart(b []byte) int {
+	return atBody + bornShift(b) + int(b[atSysFlag+3]&sysStoreIPv6>>5)*ipv6Extra
+}
+
+func bodyEnd(b []byte) int {
+	start := bodyStart(b)
+	return start + int(be.Uint32(b[start-4:]))
+}
+
+func topicSpan(b []byte, bodyEnd int) (start, end int) {
+	if b[atMagic+3] == byte(MagicV2&0xFF) {
+		return bodyEnd + 2, bodyEnd + 2 + int(be.Uint16(b[bodyEnd:]))
+	}
+	return bodyEnd + 1, bodyEnd + 1 + int(b[bodyEnd])
+}
+
+// parts cuts the record into what varies in length.
+func (r Raw) parts() (body, topic []byte, properties Properties) {
+	if r.b == nil {
+		return nil, nil, nil
+	}
+	end := bodyEnd(r.b)
+	topicStart, topicEnd := topicSpan(r.b, end)
+	return r.b[bodyStart(r.b):end:end], r.b[topicStart:topicEnd:topicEnd], r.b[topicEnd+2:]
+}
+
+// header returns the fixed fields, or zeros for the zero Raw.
+func (r Raw) header() []byte {
+	if r.b == nil {
+		return make([]byte, atBody)
+	}
+	return r.b
+}
+
+// Bytes returns the whole record.
+func (r Raw) Bytes() []byte { return r.b }
+
+// Topic returns the topic field.
+func (r Raw) Topic() []byte {
+	_, topic, _ := r.parts()
+	return topic
+}
+
+// Properties returns the properties field, the reserved ones included.
+func (r Raw) Properties() Properties {
+	_, _, properties := r.parts()
+	return properties
+}
+
+// QueueID returns the queue id field.
+func (r Raw) QueueID() int { return int(int32(be.Uint32(r.header()[atQueueID:]))) }
+
+// QueueOffset returns the queue offset field.
+func (r Raw) QueueOffset() int64 { return int64(be.Uint64(r.header()[atQueueOffset:])) }
+
+// LogOffset returns the log offset field.
+func (r Raw) LogOffset() int64 { return int64(be.Uint64(r.header()[atLogOffset:])) }
+
+// StoredAt returns the store time field, in Unix milliseconds.
+func (r Raw) StoredAt() int64 {
+	h := r.header()
+	return int64(be.Uint64(h[atStoredAt+bornShift(h):]))
+}
+
+// Queued reports whether the record belongs in a queue. RocketMQ's prepared and
+// rolled-back records do not.
+func (r Raw) Queued() bool {
+	transaction := be.Uint32(r.header()[atSysFlag:]) & sysTransaction
+	return r.b != nil && transaction != sysPrepared && transaction != sysRolledBack
+}
+
+// InnerBatch reports whether the body is a whole batch, as RocketMQ 5 can store
+// it. Such a record does not decode to a [Record].
+func (r Raw) InnerBatch() bool { return be.Uint32(r.header()[atSysFlag:])&sysInnerBatch != 0 }
+
+// Place sets the queue id, the queue offset and the store time, in Unix
+// milliseconds. It comes before [Raw.Seal].
+func (r Raw) Place(queueID int, queueOffset, storedAt int64) {
+	h := r.header()
+	be.PutUint32(h[atQueueID:], uint32(queueID))
+	be.PutUint64(h[atQueueOffset:], uint64(queueOffset))
+	be.PutUint64(h[atStoredAt+bornShift(h):], uint64(storedAt))
+}
+
+// Fields returns every field.
+func (r Raw) Fields() Fields {
+	h := r.header()
+	born, both := bornShift(h), bodyStart(h)-atBody
+	f := Fields{
+		Size:           int32(be.Uint32(h[atSize:])),
+		Magic:          be.Uint32(h[atMagic:]),
+		BodyCRC:        be.Uint32(h[atBodyCRC:]),
+		QueueID:        int32(be.Uint32(h[atQueueID:])),
+		Flag:           int32(be.Uint32(h[atFlag:])),
+		QueueOffset:    r.QueueOffset(),
+		LogOffset:      r.LogOffset(),
+		SysFlag:        int32(be.Uint32(h[atSysFlag:])),
+		BornAt:         int64(be.Uint64(h[atBornAt:])),
+		BornHost:       parseHost(h[atBornHost : atStoredAt+born]),
+		StoredAt:       r.StoredAt(),
+		StoreHost:      parseHost(h[atStoreHost+born : atRetries+both]),
+		Retries:        int32(be.Uint32(h[atRetries+both:])),
+		PreparedOffset: int64(be.Uint64(h[atPrepared+both:])),
+	}
+	f.Body, f.Topic, f.Properties = r.parts()
+	return f
+}
+
+// Check returns ErrCorrupt unless the body matches its CRC and the rest matches
+// the seal. A record that RocketMQ wrote has no seal, and is held to the little
+// that its format allows.
+func (r Raw) Check() error {
+	if r.b == nil {
+		return fmt.Errorf("%w: no record", ErrCorrupt)
+	}
+	start, end := bodyStart(r.b), bodyEnd(r.b)
+	if maskedCRC(r.b[start:end]) != be.Uint32(r.b[atBodyCRC:]) {
+		return fmt.Errorf("%w: the body does not match its CRC", ErrCorrupt)
+	}
+	if !r.Sealed() {
+		return r.checkUnsealed()
+	}
+	if !r.hasSealRoom() || !r.sealMatches(start, end) {
+		return fmt.Errorf("%w: the header, topic or properties do not match the seal", ErrCorrupt)
+	}
+	return nil
+}
+
+func (r Raw) checkUnsealed() error {
+	_, topic, properties := r.parts()
+	switch {
+	case len(topic) > maxTopicV2 || !wellSpelled(topic):
+		return fmt.Errorf("%w: %s is not a topic", ErrCorrupt, quote(string(topic)))
+	case len(properties) > 0 && properties[len(properties)-1] == 0:
+		return fmt.Errorf("%w: the properties end in zeros", ErrCorrupt)
+	}
+	const name, digits = prop.CRC + "\x01", 10
+	at := len(r.b) - len(name) - digits - 1
+	if len(properties) < len(r.b)-at || string(r.b[at:at+len(name)]) != name {
+		return nil
+	}
+	crc := maskedCRC(r.b[:at])
+	for _, digit := range r.b[at+len(name):][:digits] {
+		if digit != byte('0'+crc%10) {
+			return fmt.Errorf("%w: the record does not match its %s", ErrCorrupt, prop.CRC)
+		}
+		crc /= 10
+	}
+	return nil
+}
