@@ -35,7 +35,6 @@ const (
 	atBody        = 88
 
 	ipv6Extra = 12
-	minRecord = atBody + 1 + 2
 )
 
 // The bits of the sysFlag field.

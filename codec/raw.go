@@ -7,8 +7,13 @@ import (
 	"github.com/millrace/millrace/internal/prop"
 )
 
-// HeaderSize is enough of any record's start for [PeekSize].
-const HeaderSize = atBody + 2*ipv6Extra
+const (
+	// MinSize is what a record takes besides its body, topic and properties,
+	// with IPv4 hosts.
+	MinSize = atBody + 1 + 2
+	// HeaderSize is enough of any record's start for [PeekSize].
+	HeaderSize = atBody + 2*ipv6Extra
+)
 
 // Raw is a record's bytes, whose lengths have been found to add up. It and all
 // that its methods return share the bytes given to [Parse]. The zero Raw has
@@ -21,7 +26,7 @@ type Raw struct {
 // size and the body's length agree. It lets a reader refuse a damaged size
 // before allocating for it.
 func PeekSize(header []byte) (int, error) {
-	if len(header) < minRecord {
+	if len(header) < MinSize {
 		return 0, fmt.Errorf("%w: %d bytes are too few for a record", ErrCorrupt, len(header))
 	}
 	if magic := be.Uint32(header[atMagic:]); magic != MagicV1 && magic != MagicV2 {

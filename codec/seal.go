@@ -83,7 +83,7 @@ func (r Raw) Stamp() Stamp {
 
 func (r Raw) hasSealRoom() bool {
 	at := len(r.b) - sealSize
-	if at < minRecord || string(r.b[at:at+len(sealName)]) != sealName || r.b[len(r.b)-1] != valueEnd {
+	if at < MinSize || string(r.b[at:at+len(sealName)]) != sealName || r.b[len(r.b)-1] != valueEnd {
 		return false
 	}
 	// It must be a property of its own, not the end of another or of the body.

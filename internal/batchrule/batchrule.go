@@ -20,7 +20,7 @@ func Check(msgs []codec.Message, limit int) error {
 		return fmt.Errorf("%w: a batch must not be empty", codec.ErrInvalid)
 	}
 	first, shardKey, size := &msgs[0], "", int64(0)
-	if strings.HasPrefix(first.Topic, "%RETRY%") {
+	if strings.HasPrefix(first.Topic, prop.RetryPrefix) {
 		return At(0, fmt.Errorf("%w: a batch must not be for a retry topic, such as %q", codec.ErrInvalid, first.Topic))
 	}
 	for i := range msgs {

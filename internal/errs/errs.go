@@ -2,7 +2,10 @@
 // errors.Is gives the same answer whichever package a caller imports.
 package errs
 
-import "errors"
+import (
+	"errors"
+	"strings"
+)
 
 // The root package documents when each of these occurs.
 var (
@@ -18,3 +21,7 @@ var (
 	ErrFailed       = errors.New("millrace: failed, must be reopened")
 	ErrCorrupt      = errors.New("millrace: damaged data")
 )
+
+// Reason returns err's text without the leading ErrCorrupt, for an error that
+// will say so in its own way.
+func Reason(err error) string { return strings.TrimPrefix(err.Error(), ErrCorrupt.Error()+": ") }

@@ -1,5 +1,5 @@
-// Package prop names the properties that RocketMQ and the store reserve, and
-// spells the values of the store's own.
+// Package prop names the properties and topics that RocketMQ and the store
+// reserve, and spells the values of the store's own properties.
 package prop
 
 import (

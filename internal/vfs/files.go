@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"path/filepath"
 	"strconv"
+
+	"github.com/millrace/millrace/internal/errs"
 )
 
 // briefFiles bounds the descriptors that With holds at once, in the process.
@@ -32,7 +34,7 @@ func ReadFile(fsys FS, name string, limit int64) (data []byte, err error) {
 			return err
 		}
 		if size > limit {
-			return fmt.Errorf("%s has %d bytes, the limit is %d", name, size, limit)
+			return fmt.Errorf("%w: %s has %d bytes, the limit is %d", errs.ErrTooLarge, name, size, limit)
 		}
 		data = make([]byte, size)
 		return ReadPadded(f, data, 0)

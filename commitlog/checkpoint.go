@@ -1,0 +1,201 @@
+package commitlog
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"path/filepath"
+	"sync"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/vfs"
+	"github.com/millrace/millrace/internal/wire"
+)
+
+// Checkpoint is a caller's state as of a log offset. After a restart the caller
+// loads Data and scans from LogOffset.
+type Checkpoint struct {
+	LogOffset int64
+	Data      []byte
+}
+
+// SaveCheckpoint makes the log durable and then stores c, for the next Open to
+// return in [Recovery]. It keeps c.Data, which must not change afterwards.
+//
+// Recovery reads only what was appended after the last SaveCheckpoint or Close,
+// so even an empty checkpoint now and then makes it quick.
+func (l *Log) SaveCheckpoint(ctx context.Context, c Checkpoint) error {
+	if c.LogOffset < 0 || c.LogOffset > l.End() {
+		return l.outOfRange(c.LogOffset, 0)
+	}
+	if err := l.Sync(ctx); err != nil {
+		return err
+	}
+	return l.checkpoints.update(1, func(m *mark) { m.durable, m.Checkpoint = l.durable.Load(), c })
+}
+
+// A checkpoint file is the magic, the version, a mark and a hash of all that.
+// Every later format keeps this frame, so that this one can refuse it.
+const (
+	checkpointMagic = "millrace"
+	formatVersion   = 1
+	frameHeader     = len(checkpointMagic) + 4
+	frameHash       = 8
+)
+
+// mark is what the log keeps beside its segments.
+type mark struct {
+	sequence    int64
+	id          int64 // unlike the origin, not shared with a backup
+	segmentSize int64
+	durable     int64
+	trust
+	// In a backup: the source's id, and how much of it was copied. While frozen,
+	// bytes past that are from a run that was cut short.
+	sourceID, sourceEnd int64
+	frozen              bool
+	Checkpoint
+}
+
+func (m *mark) code(c *wire.Coder) {
+	for _, v := range []*int64{&m.sequence, &m.id, &m.segmentSize, &m.durable, &m.sealedFrom, &m.sourceID, &m.sourceEnd, &m.LogOffset} {
+		wire.Int(c, v)
+	}
+	wire.Int(c, &m.origin)
+	c.Bool(&m.frozen)
+	c.Bytes(&m.Data)
+	c.Require(m.segmentSize > BlankSize && m.segmentSize <= math.MaxInt32 && 0 <= m.LogOffset && m.LogOffset <= m.durable && m.durable < 1<<62)
+}
+
+func (m *mark) encode() []byte {
+	var c wire.Coder
+	m.code(&c)
+	b := append(binary.BigEndian.AppendUint32([]byte(checkpointMagic), formatVersion), c.Rest()...)
+	return binary.BigEndian.AppendUint64(b, xxhash.Sum64(b))
+}
+
+// decodeMark returns a mark only if b is intact and of this format. The version
+// is 0 if b is no checkpoint at all.
+func decodeMark(b []byte) (m *mark, version uint32, intact bool) {
+	end := len(b) - frameHash
+	if end < frameHeader || !bytes.HasPrefix(b, []byte(checkpointMagic)) {
+		return nil, 0, false
+	}
+	version = binary.BigEndian.Uint32(b[len(checkpointMagic):])
+	if intact = binary.BigEndian.Uint64(b[end:]) == xxhash.Sum64(b[:end]); !intact || version != formatVersion {
+		return nil, version, intact
+	}
+	m = new(mark)
+	c := wire.Decoder(b[frameHeader:end])
+	if m.code(c); c.Err() != nil {
+		return nil, version, false
+	}
+	return m, version, true
+}
+
+// checkpoints keeps the mark in two files, which take turns at being overwritten
+// in place. Unlike a rename, that works on a full disk.
+type checkpoints struct {
+	fs  vfs.FS
+	dir string
+
+	mu     sync.Mutex
+	mark   mark
+	newest int  // the file that holds mark
+	twin   bool // the other holds the same
+	unsure bool // another process wrote the newest, and may not have synced it
+	listed bool // both names are durable
+	closed bool
+}
+
+func (c *checkpoints) path(i int) string {
+	return filepath.Join(c.dir, "checkpoint."+string(rune('a'+i)))
+}
+
+// load reads both files, and returns the names of those that are of no use.
+func (c *checkpoints) load() (unusable []string, err error) {
+	var marks [2]*mark
+	var versions [2]uint32
+	for i := range marks {
+		b, err := vfs.ReadFile(c.fs, c.path(i), math.MaxInt32)
+		if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, errs.ErrTooLarge) {
+			return nil, err
+		}
+		var intact bool
+		marks[i], versions[i], intact = decodeMark(b)
+		if versions[i] > formatVersion && (intact || versions[0] == versions[1]) {
+			return nil, fmt.Errorf("%w: %s has format version %d, and this release reads up to %d",
+				errs.ErrInvalid, c.path(i), versions[i], formatVersion)
+		}
+		if marks[i] == nil {
+			unusable = append(unusable, c.path(i))
+		} else if marks[i].sequence > c.mark.sequence {
+			c.mark, c.newest, c.unsure = *marks[i], i, true
+		}
+	}
+	c.twin = len(unusable) == 0 && marks[0].durable == marks[1].durable &&
+		marks[0].frozen == marks[1].frozen && marks[0].LogOffset == marks[1].LogOffset
+	return unusable, nil
+}
+
+func (c *checkpoints) found() bool { return c.mark.sequence > 0 }
+
+// update changes the mark and writes it to one file or both.
+func (c *checkpoints) update(copies int, change func(*mark)) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return errs.ErrClosed
+	}
+	if c.unsure { // it is all there is while the other is overwritten
+		if err := vfs.WriteFile(c.fs, c.path(c.newest), c.mark.encode()); err != nil {
+			return err
+		}
+		c.unsure = false
+	}
+	m := c.mark
+	change(&m)
+	for i := range copies {
+		m.sequence++
+		c.twin = false
+		if err := vfs.WriteFile(c.fs, c.path(1-c.newest), m.encode()); err != nil {
+			return err
+		}
+		if !c.listed {
+			if err := c.fs.SyncDir(c.dir); err != nil {
+				return err
+			}
+			c.listed = i == 1
+		}
+		c.mark, c.newest, c.twin = m, 1-c.newest, i == 1
+	}
+	return nil
+}
+
+// finish leaves both files saying that all below end is durable.
+func (c *checkpoints) finish(end int64) error {
+	c.mu.Lock()
+	copies := 2
+	if c.mark.durable == end {
+		copies = 1
+	}
+	done := copies == 1 && c.twin
+	c.mu.Unlock()
+	if done {
+		return nil
+	}
+	return c.update(copies, func(m *mark) { m.durable = end })
+}
+
+// close waits for a write under way, and refuses any other.
+func (c *checkpoints) close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.closed = true
+}

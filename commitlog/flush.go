@@ -1,0 +1,290 @@
+package commitlog
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/millrace/millrace/internal/errs"
+)
+
+const (
+	maxRetired = 64      // full segments that may wait for a flush
+	maxStaged  = 4 << 20 // bytes that may wait for a group's write
+	// An Async log starts a flush early once this much is waiting, so that the
+	// disk works while appends go on.
+	eagerFlush = 64 << 20
+)
+
+// flusher is the state of the goroutine that makes appends durable. It notes the
+// log's end, syncs once and wakes all who waited; those who arrive meanwhile
+// form the next group. Waiters never touch the disk themselves, so they can
+// always leave on time.
+type flusher struct {
+	flushWanted     chan struct{}
+	segmentFlushed  chan struct{}
+	flushTimer      *time.Timer
+	segmentsFlushed atomic.Int64
+
+	// Guarded by Log.mu.
+	flushAt       int64         // the end at which to call scheduleFlush
+	scheduled     bool          // flushTimer is running
+	flushingTo    int64         // what the flush under way will make durable
+	thisFlush     chan struct{} // closed when that one ends
+	nextFlush     chan struct{} // closed when the one after it ends
+	appends       int           // since the last flush began
+	expected      int           // how many the next flush may hope for
+	lastFlushSize int64
+	flushes       int64
+	flushTime     time.Duration
+
+	writeMu sync.Mutex // orders the writing of staged bytes; taken before Log.mu
+	spare   []byte     // the buffer last written, guarded by writeMu
+}
+
+func (l *Log) startFlusher() {
+	l.flushWanted, l.segmentFlushed = make(chan struct{}, 1), make(chan struct{}, 1)
+	l.nextFlush = make(chan struct{})
+	l.flushTimer = time.AfterFunc(math.MaxInt64, l.askFlush)
+	l.flushTimer.Stop()
+	if !l.opts.Async {
+		l.flushAt = math.MaxInt64
+	}
+	l.background.Go(func() {
+		for {
+			select {
+			case <-l.flushWanted:
+				l.gather()
+				l.flush()
+			case <-l.stop:
+				close(l.nextFlush)
+				return
+			}
+		}
+	})
+}
+
+func (l *Log) askFlush() { signal(l.flushWanted) }
+
+// scheduleFlush is called for an Async log's first append after a flush began,
+// and again when eagerFlush bytes have followed.
+func (l *Log) scheduleFlush(end int64) {
+	if l.scheduled {
+		l.flushAt = math.MaxInt64
+		l.askFlush()
+		return
+	}
+	l.scheduled, l.flushAt = true, end+eagerFlush
+	l.flushTimer.Reset(l.opts.FlushInterval)
+}
+
+// gather yields to the appenders that the last flush woke, for as long as they
+// keep coming. Flushing at once would split them into two groups that take
+// turns, and halve the rate.
+func (l *Log) gather() {
+	for seen, idle := -1, 0; !l.opts.Async && idle < 4; {
+		l.mu.Lock()
+		appends, expected := l.appends, l.expected
+		l.mu.Unlock()
+		if appends >= expected {
+			return
+		}
+		if idle++; appends != seen {
+			seen, idle = appends, 0
+		}
+		runtime.Gosched()
+	}
+}
+
+func (l *Log) flush() {
+	l.mu.Lock()
+	from, to, appends, failed := l.durable.Load(), l.End(), l.appends, l.failure != nil
+	retired, active := slices.Clone(l.retired), l.active
+	done := l.nextFlush
+	l.flushingTo, l.thisFlush, l.nextFlush, l.appends = to, done, make(chan struct{}), 0
+	if l.opts.Async {
+		l.flushTimer.Stop()
+		l.scheduled, l.flushAt = false, 0
+	}
+	l.mu.Unlock()
+	defer close(done)
+	defer signal(l.segmentFlushed)
+
+	// After a failed sync the kernel may have dropped the pages and marked them
+	// clean, so a later sync would vouch for bytes that are not on the disk.
+	if failed || from == to {
+		return
+	}
+	began := time.Now()
+	err := l.writeOut()
+	if err == nil {
+		if err = l.syncSegments(retired, active, from, to); err != nil {
+			err = l.fail(err)
+		}
+	}
+	if err != nil {
+		to = from
+		l.askFlush() // to wake the next group
+	}
+	if l.opts.OnFlush != nil {
+		l.opts.OnFlush(to, err)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.durable.Store(to)
+	l.expected, l.lastFlushSize = appends+l.appends, to-from
+	l.flushes++
+	l.flushTime += time.Since(began)
+}
+
+func (l *Log) syncSegments(retired []*segment, active *segment, from, to int64) error {
+	for _, s := range retired {
+		// Pages that are still mapped cost far more to write back.
+		if err := errors.Join(s.unmap(), s.file.Sync(), s.close()); err != nil {
+			return err
+		}
+		l.mu.Lock()
+		l.retired = slices.Delete(l.retired, 0, 1)
+		l.mu.Unlock()
+		l.segmentsFlushed.Add(1)
+		signal(l.segmentFlushed)
+	}
+	if active.mapping == nil {
+		return active.file.Sync()
+	}
+	// Leave out the pages of zeros that are faulted in ahead.
+	from = max(from, active.start)
+	return active.file.SyncRange(from-active.start, to-from)
+}
+
+// writeOut hands the staged bytes to the operating system, one write for each
+// segment.
+func (l *Log) writeOut() error {
+	if l.opts.Async || l.written.Load() >= l.End() {
+		return nil
+	}
+	l.writeMu.Lock()
+	defer l.writeMu.Unlock()
+	for end := l.End(); l.written.Load() < end; {
+		l.mu.Lock()
+		s := l.active
+		if i := slices.IndexFunc(l.retired, func(s *segment) bool { return len(s.staged) > 0 }); i >= 0 {
+			s = l.retired[i]
+		}
+		staged, pos, failure := s.staged, s.stagedAt, l.failure
+		s.staged, l.spare = l.spare[:0], nil
+		l.mu.Unlock()
+		if failure != nil {
+			return failure
+		}
+		if _, err := s.file.WriteAt(staged, pos); err != nil {
+			defer l.askFlush()
+			return l.fail(err)
+		}
+		l.written.Store(s.start + pos + int64(len(staged)))
+		if cap(staged) <= maxStaged {
+			l.spare = staged
+		}
+	}
+	return nil
+}
+
+// fail refuses all further appends, and returns the error that says why.
+func (l *Log) fail(cause error) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.failLocked(cause)
+}
+
+func (l *Log) failLocked(cause error) error {
+	if l.failure == nil {
+		l.failure = fmt.Errorf("%w: %w", errs.ErrFailed, cause)
+	}
+	if !l.closed {
+		l.refusal = l.failure
+	}
+	return l.failure
+}
+
+// Flush makes all appends so far survive the process, and asks for them to be
+// made durable without waiting for that.
+func (l *Log) Flush() error {
+	defer l.askFlush()
+	return l.writeOut()
+}
+
+// Sync waits until all appends so far are durable.
+func (l *Log) Sync(ctx context.Context) error {
+	l.mu.Lock()
+	refusal := l.refusal
+	l.mu.Unlock()
+	if refusal != nil {
+		return refusal
+	}
+	return l.Wait(ctx, l.End())
+}
+
+// Wait waits until all below a log offset is durable. If it gives up, with
+// ErrFlushTimeout or the context's error, the records are still in the log.
+func (l *Log) Wait(ctx context.Context, end int64) error {
+	flush, err := l.join(end)
+	if flush == nil {
+		return err
+	}
+	timeout := time.NewTimer(l.opts.FlushTimeout)
+	defer timeout.Stop()
+	for progress := l.segmentsFlushed.Load(); ; {
+		select {
+		case <-flush:
+			if end <= l.durable.Load() {
+				return nil
+			}
+			return cmp.Or(l.Status().Failure, errs.ErrClosed)
+		case <-ctx.Done():
+			return l.giveUp(ctx.Err())
+		case <-timeout.C:
+			if !l.opts.Async || progress == l.segmentsFlushed.Load() {
+				return l.giveUp(l.timedOut())
+			}
+			progress = l.segmentsFlushed.Load()
+			timeout.Reset(l.opts.FlushTimeout)
+		}
+	}
+}
+
+// join returns the flush that will cover end, or nil if there is none to wait for.
+func (l *Log) join(end int64) (flush <-chan struct{}, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case end <= l.durable.Load():
+		return nil, nil
+	case end > l.End():
+		return nil, fmt.Errorf("%w: log offset %d is past the end, %d", errs.ErrOutOfRange, end, l.End())
+	case l.failure != nil:
+		return nil, l.failure
+	case end <= l.flushingTo:
+		return l.thisFlush, nil
+	}
+	l.askFlush()
+	return l.nextFlush, nil
+}
+
+// giveUp keeps Wait's promise that the records are in the log.
+func (l *Log) giveUp(why error) error {
+	if err := l.writeOut(); err != nil {
+		return err
+	}
+	return why
+}
+
+func (l *Log) timedOut() error {
+	return fmt.Errorf("%w: the disk has not answered in %v", errs.ErrFlushTimeout, l.opts.FlushTimeout)
+}

@@ -1,0 +1,221 @@
+package commitlog
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"io/fs"
+	"iter"
+	"math"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/vfs"
+)
+
+const scanBuffer = 256 << 10
+
+// Scan yields the checked records from one log offset, at which a record or a
+// segment must start, up to another or to the present end. It passes over blanks
+// and removed segments. A record is valid only until the next is asked for.
+//
+// Damaged bytes yield a *CorruptError with their extent, and the scan goes on
+// with the next intact record. Any other error ends it.
+func (l *Log) Scan(from, to int64) iter.Seq2[codec.Raw, error] {
+	return func(yield func(codec.Raw, error) bool) {
+		l.mu.Lock()
+		closed := l.closed
+		l.mu.Unlock()
+		to, err := min(to, l.End()), errs.ErrClosed
+		if !closed {
+			err = nil
+			if to > l.written.Load() {
+				err = l.writeOut()
+			}
+		}
+		if err != nil {
+			yield(codec.Raw{}, err)
+			return
+		}
+		(&scanner{log: l, trust: l.trust}).scan(from, to, yield)
+	}
+}
+
+// trust is what tells a record from a body that imitates one, when a scan has
+// lost its place.
+type trust struct {
+	origin     uint32 // of the log's sealed records; 0 if none is known
+	sealedFrom int64  // the log offset from which every record is sealed
+}
+
+// learn takes note of a record that is known to be one.
+func (t *trust) learn(raw codec.Raw, at int64) {
+	switch sealed := raw.Sealed(); {
+	case sealed && (t.origin == 0 || at < t.sealedFrom):
+		t.origin, t.sealedFrom = raw.Stamp().Origin, at
+	case !sealed && at >= t.sealedFrom:
+		t.sealedFrom = math.MaxInt64
+	}
+}
+
+// scanner reads with a buffer, not a mapping, so that a long scan adds nothing
+// to the resident set and evicts no reader's view.
+type scanner struct {
+	log *Log
+	trust
+
+	file         vfs.File
+	start, limit int64 // of the segment, and of what is wanted from it
+	buf          []byte
+	bufAt        int64
+}
+
+func (s *scanner) scan(from, to int64, yield func(codec.Raw, error) bool) {
+	for _, start := range s.log.Segments() {
+		s.start, s.limit = start, min(to, start+s.log.segmentSize)
+		if max(from, start) >= s.limit {
+			continue
+		}
+		more, err := s.scanFile(max(from, start), yield)
+		if more && err != nil {
+			yield(codec.Raw{}, err)
+		}
+		if !more || err != nil {
+			return
+		}
+	}
+}
+
+func (s *scanner) scanFile(at int64, yield func(codec.Raw, error) bool) (more bool, err error) {
+	if s.file, err = s.log.fs.Open(s.log.segmentPath(s.start), vfs.Read); errors.Is(err, fs.ErrNotExist) {
+		return true, nil
+	} else if err != nil {
+		return true, err
+	}
+	defer func() { err = errors.Join(err, s.file.Close()) }()
+	s.buf = s.buf[:0]
+	for at < s.limit {
+		raw, err := s.log.recordAt(at, s.limit, s.read)
+		if err == nil {
+			s.learn(raw, at)
+			if at += int64(len(raw.Bytes())); !yield(raw, nil) {
+				return false, nil
+			}
+			continue
+		}
+		damage, ok := errors.AsType[*CorruptError](err)
+		if !ok {
+			return true, err
+		}
+		if blank, err := s.isBlank(at); blank || err != nil {
+			return true, err
+		}
+		// If the record's lengths agree, only its contents are damaged.
+		if damage.Length == 0 {
+			next, err := s.findRecord(at + 1)
+			if err != nil {
+				return true, err
+			}
+			damage.Length = next - at
+		}
+		if at += damage.Length; !yield(codec.Raw{}, damage) {
+			return false, nil
+		}
+	}
+	return true, nil
+}
+
+// read returns n bytes, which are zeros past the file's end.
+func (s *scanner) read(at int64, n int) ([]byte, error) {
+	if at < s.bufAt || at+int64(n) > s.bufAt+int64(len(s.buf)) {
+		size := max(n, int(min(scanBuffer, s.limit-at)))
+		if size > cap(s.buf) {
+			s.buf = make([]byte, size)
+		}
+		s.buf, s.bufAt = s.buf[:size], at
+		if err := vfs.ReadPadded(s.file, s.buf, at-s.start); err != nil {
+			return nil, err
+		}
+	}
+	return s.buf[at-s.bufAt:][:n], nil
+}
+
+func (s *scanner) isBlank(at int64) (bool, error) {
+	b, err := s.read(at, BlankSize)
+	return err == nil && binary.BigEndian.Uint64(b) == uint64(s.start+s.log.segmentSize-at)<<32|uint64(codec.MagicBlank), err
+}
+
+// magicPrefix is what both versions' magic numbers begin with.
+var magicPrefix = binary.BigEndian.AppendUint32(nil, codec.MagicV1)[:3]
+
+// findRecord returns where the first true record from at on starts, or s.limit.
+// It does not look for a blank, which any body could imitate.
+func (s *scanner) findRecord(at int64) (int64, error) {
+	const atMagic, window = 4, 16 << 10
+	dataEnd, err := s.file.DataEnd()
+	if err != nil {
+		return 0, err
+	}
+	for limit := min(s.limit, s.start+dataEnd); at+BlankSize < limit; {
+		b, err := s.read(at, int(min(window, limit-at)))
+		if err != nil {
+			return 0, err
+		}
+		i := bytes.Index(b[atMagic:], magicPrefix)
+		if i < 0 {
+			at += int64(len(b) - BlankSize + 1)
+			continue
+		}
+		at += int64(i)
+		if found, err := s.isTrueRecord(at); found || err != nil {
+			return at, err
+		}
+		at++
+	}
+	return s.limit, nil
+}
+
+func (s *scanner) isTrueRecord(at int64) (bool, error) {
+	raw, err := s.log.recordAt(at, s.limit, s.read)
+	switch {
+	case errors.Is(err, errs.ErrCorrupt):
+		return false, nil
+	case err != nil:
+		return false, err
+	case raw.Sealed() && s.origin != 0:
+		return raw.Stamp().Origin == s.origin, nil
+	case !raw.Sealed() && at >= s.sealedFrom:
+		return false, nil
+	}
+	return s.startsChain(at)
+}
+
+// startsChain is the test for records that carry no known origin. An imitation
+// is soon followed by the rest of the record that holds it; a true record by
+// more records, a blank or zeros.
+func (s *scanner) startsChain(at int64) (bool, error) {
+	const links = 8
+	for range links {
+		if blank, err := s.isBlank(at); blank || err != nil || at >= s.limit {
+			return err == nil, err
+		}
+		header, err := s.read(at, codec.HeaderSize)
+		if err != nil {
+			return false, err
+		}
+		size, err := codec.PeekSize(header)
+		if errors.Is(err, errs.ErrCorrupt) {
+			return lastNonZero(header) < 0, nil
+		}
+		at += int64(size)
+	}
+	return true, nil
+}
+
+// lastNonZero returns the index of b's last byte that is not zero, or -1.
+func lastNonZero(b []byte) int {
+	if bytes.Count(b, []byte{0}) == len(b) { // much the fastest way through zeros
+		return -1
+	}
+	return len(bytes.TrimRight(b, "\x00")) - 1
+}

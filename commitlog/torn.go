@@ -1,0 +1,157 @@
+package commitlog
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/layout"
+	"github.com/millrace/millrace/internal/vfs"
+)
+
+const maxTornFiles = 16
+
+// tail is what the segments hold past the log's end, a piece for each.
+type tail []piece
+
+type piece struct {
+	segment  int64
+	from, to int64 // positions; all from to on is zeros
+}
+
+func (t tail) size() (n int64) {
+	for _, p := range t {
+		n += p.to - p.from
+	}
+	return n
+}
+
+func (l *Log) findTail(end int64) (t tail, err error) {
+	for _, start := range l.starts {
+		if start < l.segmentOf(end) {
+			continue
+		}
+		p := piece{segment: start, from: max(end-start, 0)}
+		err := vfs.With(l.fs, l.segmentPath(start), vfs.Read, func(f vfs.File) (err error) {
+			p.to, err = lastData(f, p.from, l.segmentSize)
+			return err
+		})
+		if err == nil {
+			t = append(t, p)
+		} else if vfs.IgnoreMissing(err) != nil {
+			return nil, err
+		}
+	}
+	return t, nil
+}
+
+// lastData returns the position after the last byte in a range that is not zero,
+// or from if there is none.
+func lastData(f vfs.File, from, to int64) (int64, error) {
+	dataEnd, err := f.DataEnd()
+	if to = min(to, dataEnd); err != nil || to <= from {
+		return from, err
+	}
+	buf := make([]byte, min(scanBuffer, to-from))
+	for to > from {
+		buf = buf[:min(int64(len(buf)), to-from)]
+		to -= int64(len(buf))
+		if err := vfs.ReadPadded(f, buf, to); err != nil {
+			return 0, err
+		}
+		if i := lastNonZero(buf); i >= 0 {
+			return to + int64(i) + 1, nil
+		}
+	}
+	return from, nil
+}
+
+// cutTail sets the tail aside and clears it. Left in place, its intact records
+// would come back once new appends happened to end where one of them starts.
+func (l *Log) cutTail(t tail) error {
+	if t.size() > 0 {
+		if err := l.setAside(t); err != nil && !errors.Is(err, errs.ErrFull) {
+			return err
+		}
+	}
+	// Newest first, so that a crash here leaves a shorter tail of the same log.
+	// openSegment makes the removals durable.
+	for _, p := range slices.Backward(t) {
+		var err error
+		switch path := l.segmentPath(p.segment); {
+		case p.segment > l.End():
+			err = l.fs.Remove(path)
+		case p.to > p.from:
+			err = vfs.With(l.fs, path, vfs.Write, func(f vfs.File) error { return clearRange(f, p.from, p.to) })
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// clearRange skips blocks of zeros, which may be holes that a full disk cannot fill.
+func clearRange(f vfs.File, from, to int64) error {
+	buf := make([]byte, scanBuffer)
+	for from < to {
+		chunk := buf[:min(roundUp(from+1, scanBuffer), to)-from]
+		if err := vfs.ReadPadded(f, chunk, from); err != nil {
+			return err
+		}
+		for len(chunk) > 0 {
+			n := min(roundUp(from+1, blockSize)-from, int64(len(chunk)))
+			if lastNonZero(chunk[:n]) >= 0 {
+				if err := vfs.WriteZeros(f, from, n); err != nil {
+					return err
+				}
+			}
+			from, chunk = from+n, chunk[n:]
+		}
+	}
+	return f.Sync()
+}
+
+func (l *Log) setAside(t tail) error {
+	dir := filepath.Join(l.checkpoints.dir, layout.Torn)
+	name, err := l.newTornFile(dir)
+	if err != nil {
+		return err
+	}
+	out, err := l.fs.Open(name, vfs.Create)
+	if err != nil {
+		return err
+	}
+	at := int64(0)
+	for _, p := range t {
+		if err == nil {
+			err = vfs.With(l.fs, l.segmentPath(p.segment), vfs.Read, func(f vfs.File) error { return vfs.Copy(out, at, f, p.from, p.to-p.from) })
+		}
+		at += p.to - p.from
+	}
+	if err = errors.Join(err, out.Sync(), out.Close()); err != nil {
+		return errors.Join(err, l.fs.Remove(name))
+	}
+	l.recovery.TornFile = name
+	return l.fs.SyncDir(dir)
+}
+
+// newTornFile returns an unused name, and deletes the oldest files beyond the limit.
+func (l *Log) newTornFile(dir string) (string, error) {
+	if err := vfs.MkdirDurable(l.fs, dir); err != nil {
+		return "", err
+	}
+	entries, err := l.fs.List(dir)
+	entries = slices.DeleteFunc(entries, func(e vfs.Entry) bool { return !strings.HasSuffix(e.Name, ".torn") })
+	for ; err == nil && len(entries) >= maxTornFiles; entries = entries[1:] {
+		err = l.fs.Remove(filepath.Join(dir, entries[0].Name))
+	}
+	for n := 0; ; n++ {
+		if name := fmt.Sprintf("%020d-%02d.torn", l.End(), n); !slices.Contains(entries, vfs.Entry{Name: name}) {
+			return filepath.Join(dir, name), err
+		}
+	}
+}

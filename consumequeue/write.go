@@ -1,0 +1,129 @@
+package consumequeue
+
+import (
+	"bytes"
+	"fmt"
+	"math"
+	"path/filepath"
+	"slices"
+
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/vfs"
+)
+
+// Flush writes the appended entries to the files, without syncing them. If it
+// fails they stay in memory, and can be read.
+func (q *Queue) Flush() error {
+	q.writeMu.Lock()
+	defer q.writeMu.Unlock()
+	return q.flushTo(math.MaxInt64)
+}
+
+func (q *Queue) flushTo(next int64) error {
+	q.mu.Lock()
+	from, to := q.flushed, min(next, q.next())
+	b := q.tail[:(to-from)*EntrySize] // appends leave these bytes alone
+	q.mu.Unlock()
+
+	if q.stale && len(b) > 0 {
+		if err := q.claimFiles(); err != nil {
+			return err
+		}
+	}
+	for _, s := range q.spans(from, to) {
+		err := vfs.With(q.fs, q.path(s.file), vfs.Create, func(f vfs.File) error { return q.writeSpan(f, s, b, from == q.base) })
+		if err != nil {
+			return err
+		}
+	}
+
+	// Only the last sum changes, and readers copy theirs under the lock.
+	kept := max(len(q.sums)-1, 0)
+	sums := q.addSums(slices.Clone(q.sums[kept:]), b)
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.sums, q.flushed = append(q.sums[:kept], sums...), to
+	if rest := q.tail[len(b):]; cap(q.tail) > 8*len(q.tail) {
+		q.tail = append([]byte(nil), rest...) // the queue has gone quiet
+	} else {
+		q.tail = append(q.tail[:0], rest...)
+	}
+	return nil
+}
+
+func (q *Queue) claimFiles() error {
+	if err := vfs.MkdirAll(q.fs, q.dir); err != nil {
+		return err
+	}
+	if err := vfs.RemoveOffsets(q.fs, q.dir, func(int64) bool { return true }); err != nil {
+		return err
+	}
+	q.stale = false
+	return nil
+}
+
+func (q *Queue) writeSpan(f vfs.File, s span, b []byte, oldest bool) error {
+	if oldest = oldest && s.from == 0; oldest || s.pos == 0 {
+		if err := f.Truncate(q.fileSize); err != nil {
+			return err
+		}
+	}
+	if oldest && s.pos > 0 {
+		if _, err := f.WriteAt(bytes.Repeat(filler.append(nil), int(s.pos/EntrySize)), 0); err != nil {
+			return err
+		}
+	}
+	_, err := f.WriteAt(b[s.from:s.to], s.pos)
+	return err
+}
+
+// Sync makes the flushed entries durable. Flush need not wait for it.
+func (q *Queue) Sync() error {
+	q.mu.Lock()
+	from, to, oldest := q.synced, q.flushed, q.synced == q.base
+	q.mu.Unlock()
+	created := false
+	for _, s := range q.spans(from, to) {
+		created = created || oldest || s.pos == 0
+		// A file that has been deleted is found out by the next read.
+		if err := vfs.IgnoreMissing(vfs.With(q.fs, q.path(s.file), vfs.Write, vfs.File.Sync)); err != nil {
+			return err
+		}
+	}
+	// The queue's directory, the topic's, and the one that holds all topics.
+	for dir, n := q.dir, 0; created && n < 3; dir, n = filepath.Dir(dir), n+1 {
+		if err := vfs.IgnoreMissing(q.fs.SyncDir(dir)); err != nil {
+			return err
+		}
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.synced = max(q.synced, to)
+	return nil
+}
+
+// Trim drops the entries below an offset, and gives back their space a file or,
+// where the system allows, a block at a time.
+func (q *Queue) Trim(first int64) error {
+	q.writeMu.Lock()
+	defer q.writeMu.Unlock()
+	q.mu.Lock()
+	if next := q.next(); first > next {
+		q.mu.Unlock()
+		return fmt.Errorf("%w: offset %d is past the end, %d", errs.ErrOutOfRange, first, next)
+	}
+	q.first = max(q.first, first)
+	was, base := q.base, max(q.base, blockStart(min(q.first, q.flushed)))
+	q.sums = q.sums[base/blockEntries-was/blockEntries:]
+	q.base, q.synced = base, max(q.synced, base)
+	q.mu.Unlock()
+	if base == was {
+		return nil
+	}
+
+	s := q.spans(base, base+1)[0]
+	if err := vfs.RemoveOffsets(q.fs, q.dir, func(file int64) bool { return file < s.file }); err != nil || s.pos == 0 {
+		return err
+	}
+	return vfs.IgnoreMissing(vfs.With(q.fs, q.path(s.file), vfs.Write, func(f vfs.File) error { return f.Punch(0, s.pos) }))
+}

@@ -1,0 +1,21 @@
+// Package layout names what a store's directory holds.
+package layout
+
+// In the store's directory, as RocketMQ names them.
+const (
+	Lock         = "lock"
+	CommitLog    = "commitlog"
+	ConsumeQueue = "consumequeue"
+	Config       = "config"
+)
+
+// State is the directory of the files that RocketMQ does not have.
+const State = "state"
+
+// In State.
+const (
+	Torn    = "torn"
+	Damaged = "damaged"
+	Keys    = "keys"
+	Reserve = "reserve"
+)

@@ -1,0 +1,155 @@
+package state
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/millrace/millrace/internal/wire"
+)
+
+// image is the state in the form that is stored.
+type image struct {
+	topics        []*Topic
+	subscriptions []subscriptionImage
+	marks         []Fired
+	excused       Ranges
+	shrunk        bool
+}
+
+type subscriptionImage struct {
+	topic, group string
+	cursors      []cursorImage
+}
+
+type cursorImage struct {
+	queue int
+	*Cursor
+}
+
+// Snapshot encodes all of the state but the list of pending messages.
+func (s *State) Snapshot() []byte {
+	im := image{topics: s.SortedTopics(), marks: s.Schedule.marks, excused: s.Excused, shrunk: s.Shrunk}
+	for _, topic := range slices.Sorted(maps.Keys(s.Subscriptions)) {
+		for _, group := range slices.Sorted(maps.Keys(s.Subscriptions[topic])) {
+			sub, cursors := s.Subscriptions[topic][group], []cursorImage(nil)
+			for _, id := range slices.Sorted(maps.Keys(sub)) {
+				if sub[id].Set {
+					cursors = append(cursors, cursorImage{id, sub[id]})
+				}
+			}
+			im.subscriptions = append(im.subscriptions, subscriptionImage{topic, group, cursors})
+		}
+	}
+	var c wire.Coder
+	im.code(&c)
+	return c.Rest()
+}
+
+// Restore replaces the state by a snapshot. The pending messages stay, unless the
+// snapshot shows them delivered or their topic deleted.
+func (s *State) Restore(snapshot []byte) error {
+	var im image
+	c := wire.Decoder(snapshot)
+	if im.code(c); c.Err() != nil {
+		return c.Err()
+	}
+	old := s.Topics
+	s.Topics, s.dirs = map[string]*Topic{}, map[string]bool{}
+	for _, t := range im.topics {
+		s.add(t)
+	}
+	for name, was := range old {
+		if t := s.Topics[name]; t == nil || t.Born != was.Born {
+			s.Dropped = append(s.Dropped, was)
+		}
+	}
+	clear(s.Subscriptions)
+	for _, si := range im.subscriptions {
+		sub := s.subscription(si.group, si.topic)
+		for _, ci := range si.cursors {
+			sub[ci.queue] = ci.Cursor
+		}
+	}
+	s.Excused, s.Shrunk, s.Schedule.marks = im.excused, im.shrunk, im.marks
+	s.Schedule.removeIf(func(p Pending) bool {
+		t := s.Topics[p.Topic()]
+		return t == nil || p.LogOffset < t.Born || s.Schedule.Delivered(p.Key) || s.Excused.Contains(p.LogOffset)
+	})
+	return nil
+}
+
+func (im *image) code(c *wire.Coder) {
+	wire.Slice(c, &im.topics, codeTopic)
+	wire.Slice(c, &im.subscriptions, func(c *wire.Coder, si *subscriptionImage) {
+		c.Text(&si.topic)
+		c.Text(&si.group)
+		wire.Slice(c, &si.cursors, codeCursor)
+	})
+	wire.Slice(c, &im.marks, func(c *wire.Coder, f *Fired) { f.code(c) })
+	im.excused.code(c)
+	c.Bool(&im.shrunk)
+}
+
+func codeTopic(c *wire.Coder, p **Topic) {
+	if *p == nil {
+		*p = new(Topic)
+	}
+	t, id := *p, 0
+	c.Text(&t.Name)
+	c.Text(&t.Dir)
+	codeOffset(c, &t.Born)
+	codeSettings(c, &t.Policy, &t.Owner)
+	wire.Slice(c, &t.Queues, func(c *wire.Coder, q **Queue) {
+		if *q == nil {
+			*q = &Queue{Topic: t, ID: id}
+		}
+		(*q).code(c)
+		id++
+	})
+	c.Require(isFileName(t.Name) && isFileName(t.Dir) && len(t.Queues) > 0 && len(t.Queues) <= MaxQueues)
+}
+
+// isFileName keeps a crafted store from leading out of its directory.
+func isFileName(name string) bool {
+	return name != "" && name[0] != '.' && !strings.ContainsAny(name, `/\:`)
+}
+
+func (q *Queue) code(c *wire.Coder) {
+	first := q.First.Load()
+	codeOffset(c, &q.Born)
+	codeOffset(c, &first)
+	codeOffset(c, &q.Next)
+	c.Require(first <= q.Next)
+	q.First.Store(first)
+	q.Lost.code(c)
+}
+
+func codeSettings(c *wire.Coder, policy **Policy, owner *Owner) {
+	has := *policy != nil
+	if c.Bool(&has); has {
+		if *policy == nil {
+			*policy = new(Policy)
+		}
+		wire.Int(c, &(*policy).MaxAge)
+		c.Bool(&(*policy).Consumed)
+	}
+	c.Text(&owner.Group)
+	c.Text(&owner.Topic)
+}
+
+func codeCursor(c *wire.Coder, ci *cursorImage) {
+	if ci.Cursor == nil {
+		ci.Cursor = &Cursor{Set: true}
+	}
+	wire.Int(c, &ci.queue)
+	codeOffset(c, &ci.Next)
+	ci.Done.code(c)
+	ci.Stall.code(c)
+}
+
+func (st *Stall) code(c *wire.Coder) {
+	codeRange(c, &st.Range)
+	wire.Int(c, &st.Retries)
+	wire.Int(c, &st.Due)
+}
