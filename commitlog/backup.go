@@ -78,7 +78,7 @@ func (l *Log) openAsBackup(src *Log, sourceID, sourceEnd int64) (end int64, err 
 	}
 	for _, e := range entries {
 		ours := slices.Contains([]string{layout.Lock, layout.State, layout.CommitLog, layout.ConsumeQueue}, e.Name)
-		if !ours && e.Name != "lost+found" && e.Name != ".DS_Store" {
+		if !ours && !layout.IsClutter(e.Name) {
 			return 0, refuse("it holds " + e.Name)
 		}
 	}

@@ -19,3 +19,6 @@ const (
 	Keys    = "keys"
 	Reserve = "reserve"
 )
+
+// IsClutter reports whether a name is one that systems leave in an empty directory.
+func IsClutter(name string) bool { return name == "lost+found" || name == ".DS_Store" }

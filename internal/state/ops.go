@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/millrace/millrace/internal/errs"
@@ -76,6 +77,11 @@ type Ref struct {
 
 // Ref returns the queue's name.
 func (q *Queue) Ref() Ref { return Ref{q.Topic.Name, q.ID} }
+
+// Compare orders queues by topic and then by id.
+func (r Ref) Compare(other Ref) int {
+	return cmp.Or(cmp.Compare(r.Topic, other.Topic), cmp.Compare(r.ID, other.ID))
+}
 
 func (r *Ref) code(c *wire.Coder) {
 	c.Text(&r.Topic)

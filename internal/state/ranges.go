@@ -7,6 +7,10 @@ import (
 	"github.com/millrace/millrace/internal/wire"
 )
 
+// MaxOffset is beyond any true offset or log offset, and keeps arithmetic on a
+// false one from overflowing.
+const MaxOffset = 1 << 56
+
 // Range is the numbers from From up to, but not including, To.
 type Range struct{ From, To int64 }
 
@@ -69,5 +73,5 @@ func (rs *Ranges) code(c *wire.Coder) {
 
 func codeOffset(c *wire.Coder, offset *int64) {
 	wire.Int(c, offset)
-	c.Require(*offset >= 0 && *offset < 1<<62)
+	c.Require(*offset >= 0 && *offset <= MaxOffset)
 }

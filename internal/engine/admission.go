@@ -1,0 +1,177 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/millrace/millrace/consumequeue"
+	"github.com/millrace/millrace/internal/errs"
+)
+
+const (
+	spillEntries   = 128 << 10 // index entries in memory at which they are written out
+	maxEntries     = 2 << 20   // at which appends wait for that
+	maxUnpublished = 1 << 20
+)
+
+// admission is what decides whether an append may go ahead, and when the chores
+// are due. An append pays one comparison for all of it, with reviewAt. Whoever
+// changes a field in a way that should stop appends sets reviewAt to 0.
+type admission struct {
+	reviewAt int64 // the log's end at which to look at the rest
+
+	snapshotting    *Draft        // the only draft that may append, or nil
+	snapshotDone    chan struct{} // closed when that ends
+	reserveShort    bool
+	entries         int64 // appended to indexes since Open
+	spilledEntries  int64
+	checkpointAt    int64 // the log's end at which the next is due
+	overhead        int64 // disk use besides the log, when entries was overheadEntries
+	overheadEntries int64
+	sweptSegment    int64 // the log's newest segment at the last review
+	wanted          int64 // the size of a put that waits for retention
+	starved         bool  // a put has been refused for lack of space
+	pinnedFull      bool  // retention could not get below MaxBytes
+	holds           int   // backups and exports, for which segments must stay
+	sweepArmed      bool
+}
+
+// obstacle is what an append has to wait for, outside the append lock.
+type obstacle int
+
+const (
+	none obstacle = iota
+	noRoom
+	snapshotUnderWay
+	reserveUsed
+	indexesBehind
+	flushBehind
+	overMaxBytes
+)
+
+func (e *Engine) review(d *Draft) (obstacle, error) {
+	if err := e.CheckWritable(); err != nil {
+		return none, err
+	}
+	if e.snapshotting != nil {
+		if e.snapshotting != d {
+			return snapshotUnderWay, nil
+		}
+		return none, nil
+	}
+
+	end, size, buffered := e.log.End(), int64(len(d.buf)), e.entries-e.spilledEntries
+	if buffered >= spillEntries {
+		e.spiller.ask()
+	}
+	if end >= e.checkpointAt {
+		e.checkpointAt = end + minCheckpointGap
+		e.checkpointer.ask()
+	}
+	stride := min(1<<20, e.segmentSize/2)
+	used := int64(0)
+	if e.cfg.MaxBytes > 0 {
+		used = e.diskUse()
+		stride = min(stride, e.cfg.MaxBytes/64, (e.cfg.MaxBytes-used)/2)
+	}
+	if segment := end / e.segmentSize; segment != e.sweptSegment || used > e.lowWater() {
+		e.sweptSegment = segment
+		e.sweeper.ask()
+	}
+
+	var obstacle obstacle
+	switch {
+	case e.reserveShort:
+		obstacle = reserveUsed
+	case buffered >= maxEntries:
+		obstacle = indexesBehind
+	case len(e.unpublished) >= maxUnpublished:
+		obstacle = flushBehind
+	case e.cfg.MaxBytes > 0 && used+size > e.cfg.MaxBytes && e.capApplies():
+		if d.class < put {
+			return none, nil
+		}
+		obstacle, e.wanted = overMaxBytes, max(e.wanted, size)
+	default:
+		e.reviewAt = end + stride
+	}
+	if d.class == upkeep {
+		return none, nil
+	}
+	return obstacle, nil
+}
+
+// capApplies reports whether MaxBytes should hold a put back. It does not while
+// there is nothing that waiting could free, unless the cap is to be enforced.
+func (e *Engine) capApplies() bool {
+	if e.cfg.RejectWhenFull {
+		return e.logBytes() > e.cfg.MaxBytes/8 // a tiny cap must not be all overhead
+	}
+	return e.holds == 0 && e.log.Status().Segments > 1
+}
+
+// lowWater is the disk use that retention aims for, so that puts need not wait.
+func (e *Engine) lowWater() int64 { return e.cfg.MaxBytes - e.cfg.MaxBytes/16 }
+
+func (e *Engine) logBytes() int64 {
+	s := e.log.Status()
+	return int64(max(s.Segments-1, 0))*e.segmentSize + s.End%e.segmentSize
+}
+
+// diskUse estimates the blocks that the directory takes.
+func (e *Engine) diskUse() int64 {
+	return e.logBytes() + e.overhead + (e.entries-e.overheadEntries)*consumequeue.EntrySize
+}
+
+// overcome waits until an obstacle may be gone.
+func (e *Engine) overcome(ctx context.Context, d *Draft, o obstacle, swept *bool) (err error) {
+	switch o {
+	case noRoom:
+		err = e.log.Reserve(ctx, len(d.buf))
+		if d.class == upkeep && isDiskFull(err) && e.releaseReserve(0) {
+			return nil
+		}
+	case snapshotUnderWay:
+		return e.awaitSnapshot(ctx)
+	case reserveUsed:
+		err = e.refillReserve()
+	case indexesBehind:
+		err = e.await(ctx, &e.spiller)
+	case flushBehind:
+		err = e.log.Sync(ctx)
+	case overMaxBytes:
+		err = e.awaitRetention(ctx, swept)
+	}
+	if errors.Is(err, errs.ErrFlushTimeout) { // which would promise that the draft is stored
+		return fmt.Errorf("%w: waiting for room: %s", errs.ErrFull, err.Error())
+	}
+	if isDiskFull(err) {
+		e.mu.Lock()
+		e.starved = true
+		e.sweepSoon()
+		e.mu.Unlock()
+	}
+	return err
+}
+
+func isDiskFull(err error) bool {
+	return errors.Is(err, errs.ErrFull) && !errors.Is(err, errs.ErrFailed)
+}
+
+func (e *Engine) awaitRetention(ctx context.Context, swept *bool) error {
+	e.mu.Lock()
+	stuck := e.pinnedFull
+	e.starved = true
+	e.mu.Unlock()
+	switch {
+	case *swept && stuck && e.cfg.RejectWhenFull:
+		return fmt.Errorf("%w: the store has reached MaxBytes, %d", errs.ErrFull, e.cfg.MaxBytes)
+	case *swept && stuck:
+		return fmt.Errorf("%w: the store has reached MaxBytes, %d, and what is left is pending delays, retries or the store's own files",
+			errs.ErrFull, e.cfg.MaxBytes)
+	}
+	*swept = true
+	return cmp.Or(e.await(ctx, &e.sweeper), ctx.Err())
+}

@@ -1,0 +1,169 @@
+package engine
+
+import (
+	"context"
+
+	"github.com/millrace/millrace/commitlog"
+	"github.com/millrace/millrace/consumequeue"
+	"github.com/millrace/millrace/internal/dedup"
+	"github.com/millrace/millrace/internal/state"
+	"github.com/millrace/millrace/internal/wire"
+)
+
+// minCheckpointGap is the log that a crash leaves to be replayed, beyond what
+// was unsynced.
+const minCheckpointGap = 64 << 20
+
+// image is the data of a checkpoint.
+type image struct {
+	snapshot, pending       []byte
+	marks                   [][]byte // of the indexes, in the order of State.Queues; none in a backup
+	ids                     []dedup.Entry
+	storedAt, indexFileSize int64
+}
+
+func (im *image) code(c *wire.Coder) {
+	c.Bytes(&im.snapshot)
+	c.Bytes(&im.pending)
+	wire.Slice(c, &im.marks, (*wire.Coder).Bytes)
+	dedup.Code(c, &im.ids)
+	wire.Int(c, &im.storedAt)
+	wire.Int(c, &im.indexFileSize)
+	c.Require(validIndexFileSize(im.indexFileSize))
+}
+
+func validIndexFileSize(size int64) bool {
+	return size > 0 && size < 1<<31 && size%consumequeue.EntrySize == 0
+}
+
+func (im *image) encode() []byte {
+	var c wire.Coder
+	im.code(&c)
+	return c.Rest()
+}
+
+// capture returns the state as of the log's end. The caller holds the append lock.
+func (e *Engine) capture() (im image, end int64) {
+	var pending wire.Coder
+	e.state.Schedule.EncodePending(&pending)
+	return image{
+		snapshot: e.state.Snapshot(), pending: pending.Rest(), ids: e.dedup.Entries(),
+		storedAt: e.storedAt, indexFileSize: e.indexFileSize,
+	}, e.log.End()
+}
+
+// restore is the inverse of capture and encode. It returns the indexes' marks.
+func (e *Engine) restore(data []byte) (map[queueLife]savedIndex, error) {
+	var im image
+	c := wire.Decoder(data)
+	if im.code(c); c.Err() != nil {
+		return nil, c.Err()
+	}
+	s, pending := state.New(e.segmentSize), wire.Decoder(im.pending)
+	if err := s.Restore(im.snapshot); err != nil {
+		return nil, err
+	}
+	if s.Schedule.DecodePending(pending); pending.Err() != nil {
+		return nil, pending.Err()
+	}
+	e.state, e.storedAt, e.indexFileSize = s, im.storedAt, im.indexFileSize
+	for _, entry := range im.ids {
+		e.dedup.Add(entry)
+	}
+	saved := map[queueLife]savedIndex{}
+	for i, q := range s.Queues() {
+		index := savedIndex{next: q.Next}
+		if i < len(im.marks) {
+			index.mark = im.marks[i]
+		}
+		saved[lifeOf(q)] = index
+	}
+	return saved, nil
+}
+
+// savedIndex is an index as a checkpoint has it.
+type savedIndex struct {
+	mark []byte
+	next int64
+}
+
+// queueLife tells a queue from an earlier one of the same name.
+type queueLife struct {
+	state.Ref
+	born int64
+}
+
+func lifeOf(q *state.Queue) queueLife { return queueLife{q.Ref(), q.Born} }
+
+// checkpoint saves the state, so that Open need replay only what follows. On a
+// full disk it may use half of the reserve.
+func (e *Engine) checkpoint(ctx context.Context) error {
+	e.checkpointMu.Lock()
+	defer e.checkpointMu.Unlock()
+	for {
+		if err := e.tryCheckpoint(ctx); !isDiskFull(err) || !e.releaseReserve(e.reserve.size/2) {
+			return err
+		}
+	}
+}
+
+// tryCheckpoint makes the indexes durable, then the log, and only then writes the
+// checkpoint that counts on both.
+func (e *Engine) tryCheckpoint(ctx context.Context) error {
+	im, end, indexes, err := e.markIndexes()
+	if err != nil || indexes == nil {
+		return err
+	}
+	e.checkpointedAt = -1 // until this one is saved
+	for _, index := range indexes {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if err := index.Sync(); err != nil {
+			return err
+		}
+	}
+	data := im.encode()
+	if err := e.log.SaveCheckpoint(ctx, commitlog.Checkpoint{LogOffset: end, Data: data}); err != nil {
+		return err
+	}
+	e.checkpointedAt = end
+
+	// Keep the cost of checkpoints a small part of the cost of the log: each has
+	// to be written whole, and costs a sync for every busy queue.
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.checkpointAt = end + max(minCheckpointGap, 64*int64(len(data)), int64(len(indexes))<<18)
+	return nil
+}
+
+// markIndexes captures the state and flushes the indexes just as far. It returns
+// no indexes if the last checkpoint still holds.
+func (e *Engine) markIndexes() (im image, end int64, indexes []*consumequeue.Queue, err error) {
+	e.indexMu.Lock()
+	defer e.indexMu.Unlock()
+	e.mu.Lock()
+	if e.log.End() == e.checkpointedAt && !e.indexesReplaced {
+		e.mu.Unlock()
+		return image{}, 0, nil, nil
+	}
+	im, end = e.capture()
+	queues, dropped, entries := e.state.Queues(), e.takeDropped(), e.entries
+	nexts := make([]int64, len(queues))
+	for i, q := range queues {
+		nexts[i] = q.Next
+	}
+	e.mu.Unlock()
+
+	e.removeIndexes(dropped)
+	indexes, im.marks = make([]*consumequeue.Queue, len(queues)), make([][]byte, len(queues))
+	for i, q := range queues {
+		indexes[i] = q.Index.Load()
+		if im.marks[i], err = indexes[i].Mark(nexts[i]); err != nil {
+			return image{}, 0, nil, err
+		}
+	}
+	e.indexesReplaced = false
+	e.noteSpilled(entries)
+	return im, end, indexes, nil
+}

@@ -1,0 +1,301 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/consumequeue"
+	"github.com/millrace/millrace/internal/dedup"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// Commit appends the draft, whole or not at all. Under FlushSync it then waits
+// until the draft is durable, or if !wait just asks for that.
+func (d *Draft) Commit(ctx context.Context, wait bool) error {
+	e := d.e
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	began := d.now
+	for swept := false; ; d.Refresh() {
+		e.mu.Lock()
+		obstacle, err := e.tryCommit(d)
+		e.mu.Unlock()
+		if d.stored {
+			break
+		}
+		if err == nil {
+			err = e.overcome(ctx, d, obstacle, &swept)
+		}
+		if err != nil {
+			return err
+		}
+	}
+
+	var err error
+	switch {
+	case e.cfg.Log.Async:
+	case wait || d.repeated: // a duplicate's receipt vouches for the original
+		err = e.log.Wait(ctx, d.end)
+	default:
+		err = e.log.Flush()
+	}
+	if d.timeWeight > 0 {
+		e.putTime.Add(d.timeWeight * int64(time.Since(began)))
+	}
+	return err
+}
+
+// tryCommit is the atomic append: all that runs under the append lock.
+func (e *Engine) tryCommit(d *Draft) (obstacle, error) {
+	if e.log.End()+int64(len(d.buf)) >= e.reviewAt {
+		if obstacle, err := e.review(d); obstacle != none || err != nil {
+			return obstacle, err
+		}
+	}
+	storedAt := max(e.storedAt, d.now.UnixMilli())
+	records, err := e.plan(d, storedAt)
+	start, ok := int64(0), err == nil
+	if ok && len(records) > 0 {
+		start, ok, err = e.log.TryAppend(records)
+	}
+	if !ok {
+		d.unplan()
+		return noRoom, err
+	}
+	e.storedAt, d.stored, d.end = storedAt, true, e.log.End()
+	e.apply(d, start)
+	e.countCommit(d)
+	return none, nil
+}
+
+// plan gives each item its place, and returns the records that are to be stored.
+// Queues' Next advances as it goes, which unplan undoes.
+func (e *Engine) plan(d *Draft, storedAt int64) ([]byte, error) {
+	var p planner
+	rest := d.buf
+	for i := range d.items {
+		it := &d.items[i]
+		raw, err := codec.Parse(rest)
+		rest = rest[it.size:]
+		it.dropped, it.Duplicate = false, false
+		if err == nil && it.check != nil {
+			err = it.check()
+		}
+		switch {
+		case err != nil:
+			if it.dropped = errors.Is(err, ErrSkip); !it.dropped {
+				return nil, err
+			}
+		case it.op != nil:
+			raw.Place(state.OpQueue, 0, storedAt)
+		default:
+			if err := e.planMessage(d, i, &p, storedAt); err != nil {
+				return nil, err
+			}
+			if it.pending {
+				raw.Place(state.PendingQueue, 0, storedAt)
+			} else {
+				raw.Place(it.QueueID, it.Offset, storedAt)
+			}
+		}
+		p.drops = p.drops || it.dropped
+	}
+	if !p.drops {
+		return d.buf, nil
+	}
+	d.scratch, rest = d.scratch[:0], d.buf
+	for i := range d.items {
+		if !d.items[i].dropped {
+			d.scratch = append(d.scratch, rest[:d.items[i].size]...)
+		}
+		rest = rest[d.items[i].size:]
+	}
+	return d.scratch, nil
+}
+
+// planner remembers what earlier items of a draft will have done.
+type planner struct {
+	drops bool
+	fresh map[string]int64  // the next offset in each topic that is yet to be created
+	ids   map[dedup.Key]int // the item that has each id
+}
+
+func (e *Engine) planMessage(d *Draft, i int, p *planner, now int64) (err error) {
+	it := &d.items[i]
+	name := d.topicOf(it)
+	t := e.topic(name)
+	switch {
+	case it.pending:
+		it.QueueID = it.queue
+	case it.follows:
+		it.QueueID = d.items[i-1].QueueID
+	default:
+		if it.QueueID, err = chooseQueue(t, name, it); err != nil {
+			return err
+		}
+	}
+	if it.dedupID != "" && e.isDuplicate(d, i, p, t, now) {
+		it.Duplicate, it.dropped = true, true
+		return nil
+	}
+	switch {
+	case it.pending:
+		it.Offset = -1
+	case t != nil:
+		it.q = t.Queues[it.QueueID]
+		it.Offset = it.q.Next
+		it.q.Next++
+	default:
+		if p.fresh == nil {
+			p.fresh = map[string]int64{}
+		}
+		it.Offset = p.fresh[string(name)]
+		p.fresh[string(name)]++
+	}
+	return nil
+}
+
+func (d *Draft) unplan() {
+	for i := range d.items {
+		if it := &d.items[i]; it.q != nil {
+			it.q.Next--
+			it.q = nil
+		}
+	}
+}
+
+func (e *Engine) topic(name []byte) *state.Topic {
+	if t := e.lastTopic; t == nil || t.Name != string(name) {
+		e.lastTopic = e.state.Topics[string(name)]
+	}
+	return e.lastTopic
+}
+
+// chooseQueue picks a queue of t, which is nil if it is about to be created.
+func chooseQueue(t *state.Topic, name []byte, it *item) (int, error) {
+	queues := 1
+	if t != nil {
+		queues = len(t.Queues)
+	}
+	switch {
+	case it.queue >= queues:
+		return 0, fmt.Errorf("%w: topic %q has queues 0 to %d, and no queue %d", errs.ErrInvalid, name, queues-1, it.queue)
+	case it.queue != AnyQueue:
+		return it.queue, nil
+	case queues == 1:
+		return 0, nil
+	case it.sharded:
+		return int(it.shard % uint64(queues)), nil
+	}
+	id := t.Turn
+	if t.Turn++; t.Turn == queues {
+		t.Turn = 0
+	}
+	return id, nil
+}
+
+func (e *Engine) isDuplicate(d *Draft, i int, p *planner, t *state.Topic, now int64) bool {
+	it := &d.items[i]
+	key := dedup.Key{Topic: string(d.topicOf(it)), ID: it.dedupID}
+	if first, ok := e.dedup.Find(key, now); ok && t != nil && first.LogOffset >= t.Born {
+		it.original = &Result{QueueID: first.QueueID, Offset: first.Offset, LogOffset: first.LogOffset}
+		return true
+	}
+	if twin, ok := p.ids[key]; ok {
+		it.original = &d.items[twin].Result
+		return true
+	}
+	if len(d.items) > 1 {
+		if p.ids == nil {
+			p.ids = map[dedup.Key]int{}
+		}
+		p.ids[key] = i
+	}
+	return false
+}
+
+// apply brings the state and the indexes up to a draft that is now in the log.
+func (e *Engine) apply(d *Draft, at int64) {
+	for i := range d.items {
+		it := &d.items[i]
+		if it.dropped {
+			if it.Duplicate {
+				it.QueueID, it.Offset, it.LogOffset = it.original.QueueID, it.original.Offset, it.original.LogOffset
+				d.repeated = true
+				e.counters.Duplicates++
+			}
+			continue
+		}
+		it.LogOffset = at
+		at += int64(it.size)
+		if it.op != nil {
+			e.applyOp(it.op, it.LogOffset)
+			continue
+		}
+		if it.q == nil || it.dedupID != "" {
+			e.applyUnusual(d, it)
+		}
+		if d.class == put {
+			e.counters.Puts++
+		}
+		if it.pending {
+			continue
+		}
+		it.q.Index.Load().Append(consumequeue.Entry{LogOffset: it.LogOffset, Size: int32(it.size), TagsCode: it.tagsCode})
+		e.entries++
+		if it.Offset == it.q.First.Load() {
+			e.sweepSoon() // the queue now has a message to grow old
+		}
+		if i+1 == len(d.items) || d.items[i+1].q != it.q {
+			e.publish(publication{it.q, it.Offset + 1, d.end})
+		}
+	}
+}
+
+// applyUnusual creates a message's topic, schedules it, or remembers its id.
+func (e *Engine) applyUnusual(d *Draft, it *item) {
+	t := e.topic(d.topicOf(it))
+	if t == nil {
+		t = e.state.Grow(string(d.topicOf(it)), 1, it.LogOffset)
+		e.topicChanged(t)
+	}
+	if it.pending {
+		key := state.Key{Due: it.due, LogOffset: it.LogOffset}
+		e.state.Schedule.Add(key, t.Name)
+		if earliest, _ := e.state.Schedule.Earliest(); earliest == key {
+			e.deliverer.ask()
+		}
+	} else if it.q == nil {
+		it.q = t.Queues[0]
+		it.q.Next++
+	}
+	if it.dedupID != "" {
+		key := dedup.Key{Topic: t.Name, ID: it.dedupID}
+		e.dedup.Add(dedup.Entry{Key: key, QueueID: it.QueueID, Offset: it.Offset, LogOffset: it.LogOffset, StoredAt: e.storedAt})
+		e.sweepSoon()
+	}
+}
+
+// applyOp applies an op, and tells those whom it concerns.
+func (e *Engine) applyOp(op state.Op, at int64) {
+	dropped := len(e.state.Dropped)
+	op.Apply(e.state, at)
+	for _, t := range e.state.Dropped[dropped:] {
+		e.topicChanged(t)
+		e.spiller.ask()
+	}
+	switch op := op.(type) {
+	case *state.DefineTopic:
+		e.topicChanged(e.state.Topics[op.Name])
+	case *state.Commit:
+		wake(e.state.Queue(op.Queue.Topic, op.Queue.ID))
+	case *state.SnapshotPart, *state.Trim:
+		return // the sweep's own
+	}
+	e.sweepSoon()
+}

@@ -1,0 +1,139 @@
+package engine
+
+import (
+	"errors"
+	"time"
+
+	"github.com/millrace/millrace/commitlog"
+	"github.com/millrace/millrace/consumequeue"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// Recovery says what Open found and did.
+type Recovery struct {
+	commitlog.Recovery
+	Replayed       int64 // bytes of the log
+	RebuiltIndexes int
+	Damage         []*commitlog.CorruptError // in what was replayed; at most maxListed
+	Adopted        bool
+	indexDamage    []*commitlog.CorruptError
+}
+
+// maxListed bounds each list of damage.
+const maxListed = 10_000
+
+// Recovery returns what Open found and did.
+func (e *Engine) Recovery() Recovery { return e.recovery }
+
+// recover loads the last checkpoint and replays the log from there: once for the
+// state, and then for the indexes, when it is known which messages are still live.
+func (e *Engine) recover() error {
+	e.recovery.Recovery = e.log.Recovery()
+	saved, end := e.recovery.Checkpoint, e.log.End()
+	e.recovery.Checkpoint = commitlog.Checkpoint{}
+	e.state, e.indexFileSize = state.New(e.segmentSize), defaultIndexFileSize(e.segmentSize)
+	marks, err := e.restore(saved.Data)
+	if err != nil { // there is none, or it is that of a program that used the bare log
+		saved.LogOffset = 0
+	}
+	r := replayer{e: e, ours: marks != nil}
+	if err := r.replay(saved.LogOffset, end); err != nil {
+		return err
+	}
+	e.recovery.Replayed = end - max(saved.LogOffset, e.log.Status().First)
+	if !e.cfg.Log.ReadOnly {
+		if err := e.openReserve(); err != nil {
+			return err
+		}
+	}
+	if marks == nil {
+		if err := r.useOldFiles(); err != nil {
+			return err
+		}
+	}
+	if err := e.openIndexes(marks, saved.LogOffset, end); err != nil {
+		return err
+	}
+	e.dedup.Expire(time.Now().UnixMilli())
+	e.checkpointedAt, e.checkpointAt = saved.LogOffset, saved.LogOffset+minCheckpointGap
+	e.logRecovery()
+	if err := e.measureOverhead(); err != nil || e.cfg.Log.ReadOnly || e.cfg.skipChores {
+		return err
+	}
+	if e.recovery.Replayed > 0 || e.indexesReplaced {
+		e.checkpointer.ask()
+	}
+	if err := e.takeOver(); !isDiskFull(err) { // the sweep tries again
+		return err
+	}
+	return nil
+}
+
+// openIndexes resumes each index and fills in what the log has had since from.
+func (e *Engine) openIndexes(saved map[queueLife]savedIndex, from, end int64) error {
+	if dropped := e.takeDropped(); !e.cfg.Log.ReadOnly {
+		e.removeIndexes(dropped)
+	}
+	var jobs []*indexJob
+	for _, q := range e.state.Queues() {
+		job := &indexJob{q: q, next: q.First.Load(), goal: q.Next}
+		// An index matters only if some message that it had is still live.
+		if was := saved[lifeOf(q)]; was.next > job.next {
+			var err error
+			if job.index, err = e.resumeIndex(q, was); err != nil {
+				return err
+			} else if job.index != nil {
+				job.next = was.next
+			} else {
+				from, e.indexesReplaced = 0, true
+				e.recovery.RebuiltIndexes++
+			}
+		}
+		if job.index == nil {
+			job.index = e.newIndex(q, job.next)
+		}
+		q.Index.Store(job.index)
+		q.Visible.Store(q.Next)
+		if job.next < job.goal && !e.cfg.skipIndexing {
+			jobs = append(jobs, job)
+		}
+	}
+	return e.reindex(jobs, from, end)
+}
+
+// resumeIndex returns nil if the index has to be rebuilt.
+func (e *Engine) resumeIndex(q *state.Queue, was savedIndex) (*consumequeue.Queue, error) {
+	if len(was.mark) == 0 || was.next > q.Next {
+		return nil, nil
+	}
+	index, err := consumequeue.Resume(e.indexDir(q), was.mark)
+	if damage, ok := errors.AsType[*commitlog.CorruptError](err); ok && len(e.recovery.indexDamage) < maxListed {
+		e.recovery.indexDamage = append(e.recovery.indexDamage, damage)
+	}
+	if errors.Is(err, errs.ErrCorrupt) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	if first, next := index.Bounds(); first > q.First.Load() || next != was.next {
+		return nil, nil
+	}
+	return index, nil
+}
+
+func (e *Engine) logRecovery() {
+	r, log := &e.recovery, e.cfg.Logger
+	if len(r.BadCheckpoints) > 0 && !r.Adopted {
+		log.Warn("checkpoint files were missing or damaged; using the other or the log", "files", r.BadCheckpoints)
+	}
+	if r.TornBytes > 0 {
+		log.Warn("the log had a torn tail", "bytes", r.TornBytes, "copy", r.TornFile)
+	}
+	if len(r.Damage) > 0 {
+		log.Error("the log is damaged; see Verify and Repair", "places", len(r.Damage), "first", r.Damage[0])
+	}
+	if r.Replayed > 0 || r.RebuiltIndexes > 0 {
+		log.Info("recovered", "replayedBytes", r.Replayed, "rebuiltIndexes", r.RebuiltIndexes, "fromRocketMQ", r.Adopted)
+	}
+}

@@ -1,0 +1,109 @@
+package keyindex
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+	"math/bits"
+	"slices"
+
+	"github.com/millrace/millrace/internal/vfs"
+)
+
+// A file is a header, a slot for each bucket, and the buckets' entries. A bucket
+// is the hashes with the same top bits. Every part has a checksum, so a lookup
+// reads three small pieces and can trust them, and the file needs no sync.
+const (
+	headerSize    = 8 + 8 + 4 + 4 // oldest, newest, bucket bits, checksum
+	slotSize      = 4 + 4 + 4     // first entry, count, checksum
+	entrySize     = 8
+	bucketEntries = 32
+	maxBucketBits = 24
+)
+
+var be = binary.BigEndian
+
+// checksum ties a part to its place, so that zeros or another log's file fail it.
+func (x *Index) checksum(start int64, part uint32, b []byte) uint32 {
+	return crc32.Update(x.origin^uint32(start/x.segmentSize)*0x9E3779B1^part|1, crc32.IEEETable, b)
+}
+
+func bucketOf(h Hash, bucketBits uint32) uint32 { return uint32(uint64(h) >> (32 - bucketBits)) }
+
+func (x *Index) writeFile(t *table) error {
+	bucketBits := uint32(min(bits.Len(uint(len(t.entries)/bucketEntries)), maxBucketBits))
+	// A counting sort keeps each bucket in the log's order.
+	firsts := make([]int, 1<<bucketBits+1)
+	for _, e := range t.entries {
+		firsts[bucketOf(e.hash(), bucketBits)+1]++
+	}
+	for i := range 1 << bucketBits {
+		firsts[i+1] += firsts[i]
+	}
+	entries, next := make([]byte, len(t.entries)*entrySize), slices.Clone(firsts)
+	for _, e := range t.entries {
+		bucket := bucketOf(e.hash(), bucketBits)
+		be.PutUint64(entries[next[bucket]*entrySize:], uint64(e))
+		next[bucket]++
+	}
+
+	b := be.AppendUint32(be.AppendUint64(be.AppendUint64(nil, uint64(t.times.oldest)), uint64(t.times.newest)), bucketBits)
+	b = be.AppendUint32(b, x.checksum(t.start, 0, b))
+	for i := range 1 << bucketBits {
+		b = be.AppendUint32(be.AppendUint32(b, uint32(firsts[i])), uint32(firsts[i+1]-firsts[i]))
+		b = be.AppendUint32(b, x.checksum(t.start, uint32(i+1)<<1, entries[firsts[i]*entrySize:firsts[i+1]*entrySize]))
+	}
+
+	if err := x.views.Remove(t.start); err != nil {
+		return err
+	}
+	if err := vfs.MkdirAll(x.fs, x.dir); err != nil {
+		return err
+	}
+	err := vfs.With(x.fs, vfs.OffsetPath(x.dir, t.start), vfs.Create, func(f vfs.File) error {
+		_, err := f.WriteAt(append(b, entries...), 0)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return x.views.Forget(t.start) // a lookup may have mapped it half written
+}
+
+// searchFile reports false if the file is of no use.
+func (x *Index) searchFile(start int64, q *query) (found []entry, ok bool) {
+	read := func(n int, at int64) []byte {
+		if q.buf = slices.Grow(q.buf[:0], n)[:n]; n > 0 && x.views.ReadAt(start, q.buf, at) != nil {
+			return nil
+		}
+		return q.buf
+	}
+	header := read(headerSize, 0)
+	if header == nil || be.Uint32(header[20:]) != x.checksum(start, 0, header[:20]) || be.Uint32(header[16:]) > maxBucketBits {
+		return nil, false
+	}
+	if !q.overlaps(times{int64(be.Uint64(header)), int64(be.Uint64(header[8:]))}) {
+		return nil, true
+	}
+	bucketBits := be.Uint32(header[16:])
+	bucket := bucketOf(q.hash, bucketBits)
+	slot := read(slotSize, headerSize+int64(bucket)*slotSize)
+	if slot == nil {
+		return nil, false
+	}
+	first, count, sum := int64(be.Uint32(slot)), int64(be.Uint32(slot[4:])), be.Uint32(slot[8:])
+	at := headerSize + slotSize<<bucketBits + first*entrySize
+	// See that a large bucket's end exists before allocating for it.
+	if count > 1<<12 && (count > 1<<27 || read(1, at+count*entrySize-1) == nil) {
+		return nil, false
+	}
+	entries := read(int(count*entrySize), at)
+	if entries == nil || x.checksum(start, (bucket+1)<<1, entries) != sum {
+		return nil, false
+	}
+	for b := range slices.Chunk(entries, entrySize) {
+		if e := entry(be.Uint64(b)); e.hash() == q.hash {
+			found = append(found, e)
+		}
+	}
+	return found, true
+}
