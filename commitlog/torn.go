@@ -78,13 +78,13 @@ func (l *Log) cutTail(t tail) error {
 		}
 	}
 	// Newest first, so that a crash here leaves a shorter tail of the same log.
-	// openSegment makes the removals durable.
+	// openSegment makes the removals durable, or on Windows the sync here.
 	for _, p := range slices.Backward(t) {
 		var err error
 		switch path := l.segmentPath(p.segment); {
 		case p.segment > l.End():
 			err = l.fs.Remove(path)
-		case p.to > p.from:
+		case t.size() > 0:
 			err = vfs.With(l.fs, path, vfs.Write, func(f vfs.File) error { return clearRange(f, p.from, p.to) })
 		}
 		if err != nil {

@@ -82,7 +82,7 @@ func (e *Engine) sweep() (dueIn time.Duration, err error) {
 // where the policy says so.
 func (e *Engine) extents() []extent {
 	var extents []extent
-	for _, t := range e.state.Topics {
+	for _, t := range e.state.SortedTopics() {
 		policy := e.cfg.Policy
 		if t.Owner != (state.Owner{}) {
 			policy = state.Policy{Consumed: true}

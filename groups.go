@@ -1,0 +1,40 @@
+package millrace
+
+import "context"
+
+// CommitOffset sets the offset that a group reads next in a queue. It may go back,
+// to replay, and takes effect on running consumers. It waits as [Store.Put] does.
+// An offset outside the queue's bounds is ErrOutOfRange.
+//
+// A group's name is 1 to 120 of the characters that a topic's may have.
+func (s *Store) CommitOffset(ctx context.Context, group string, q Queue, next int64) error {
+	return s.Update(ctx, func(tx *Tx) error { return tx.CommitOffset(group, q, next) })
+}
+
+// CommittedOffset returns the offset below which a group has finished a queue, or
+// ErrNotFound if it has committed nothing there. If retention has overtaken the
+// group, that is below the queue's first offset.
+func (s *Store) CommittedOffset(group string, q Queue) (int64, error) {
+	if err := s.check(); err != nil {
+		return 0, err
+	}
+	return s.engine.CommittedOffset(group, q.Topic, q.ID)
+}
+
+// Groups returns the names of the groups, sorted.
+func (s *Store) Groups() ([]string, error) {
+	if err := s.check(); err != nil {
+		return nil, err
+	}
+	return s.engine.Groups()
+}
+
+// DeleteGroup deletes a group's offsets and pending retries, so that it no longer
+// holds back Retention.Consumed. Its dead-letter topic stays. While the group is
+// consuming, the error is ErrInvalid.
+func (s *Store) DeleteGroup(ctx context.Context, group string) error {
+	if err := s.checkWith(ctx); err != nil {
+		return err
+	}
+	return s.engine.DeleteGroup(ctx, group, func() error { return s.groups.CheckIdle(group) })
+}

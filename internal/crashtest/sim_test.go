@@ -1,0 +1,237 @@
+package crashtest
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/millrace/millrace"
+	"github.com/millrace/millrace/internal/simdisk"
+	"github.com/millrace/millrace/internal/vfs"
+)
+
+var (
+	simCrashes = flag.Int("sim.crashes", 600, "how many crashes to simulate")
+	simFirst   = flag.Uint64("sim.first", 1, "the first seed")
+	simSeed    = flag.Uint64("sim.seed", 0, "replay this seed alone")
+)
+
+const livesPerSeed = 8
+
+func TestSimulatedCrashes(t *testing.T) {
+	// On one thread the goroutines take turns in nearly the same order each time.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	var total tally
+	for seed, replays := *simFirst, 0; total.cuts+total.kills < *simCrashes; seed++ {
+		if *simSeed != 0 {
+			// The runtime still chooses among ready channels at random.
+			if seed, replays = *simSeed, replays+1; replays > 50 {
+				break
+			}
+		}
+		passed := t.Run("", func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) { newSim(t, seed, &total).run() })
+		})
+		if !passed {
+			t.Fatalf("to replay: go test ./internal/crashtest -run TestSimulatedCrashes -sim.seed %d", seed)
+		}
+	}
+	t.Logf("%+v", total)
+}
+
+// tally shows that the runs reach what they are meant to.
+type tally struct {
+	cuts, kills, inRecovery, faults, tornTails, segmentsRemoved, messages, backups int
+}
+
+// sim is one seed's run: a store that lives several lives, each ended by a crash.
+type sim struct {
+	*testing.T
+	*model
+	rand  *rand.Rand
+	total *tally
+	root  string
+	opts  millrace.Options
+	disk  *simdisk.Disk
+	store *millrace.Store
+
+	mu        sync.Mutex
+	countdown int // I/O steps until the crash; negative is never
+	faultIn   int // and until the fault
+	fault     error
+	faultLeft int
+	cutRand   *rand.Rand
+	survivor  *simdisk.Disk // what the crash left; the old life runs on in vain
+	powerCut  bool
+}
+
+func newSim(t *testing.T, seed uint64, total *tally) *sim {
+	root, err := filepath.Abs(fmt.Sprintf("/simulated-%d", seed))
+	if err != nil {
+		t.Fatal(err)
+	}
+	r := rand.New(rand.NewPCG(seed, 0))
+	return &sim{
+		T: t, model: newModel(), rand: r, total: total, root: root, cutRand: rand.New(rand.NewPCG(seed, 1)),
+		disk: simdisk.New(root, []simdisk.Rules{simdisk.Linux, simdisk.Linux, simdisk.Portable, simdisk.Windows}[seed%4]),
+		opts: millrace.Options{SegmentSize: 4096 << r.IntN(3), DedupWindow: time.Hour},
+	}
+}
+
+func (s *sim) dir() string { return filepath.Join(s.root, "store") }
+
+func (s *sim) run() {
+	for range livesPerSeed {
+		s.live()
+	}
+	defer vfs.Mount(s.root, s.disk)()
+	s.arm(-1, -1)
+	s.open()
+	defer s.close()
+	s.drain()
+	s.close()
+	if report, err := millrace.Verify(s.Context(), s.dir()); err != nil {
+		s.Fatalf("Verify: %v\n%+v", err, report)
+	}
+	s.total.messages += len(s.messages)
+}
+
+func (s *sim) live() {
+	defer vfs.Mount(s.root, s.disk)()
+	defer s.close()
+	s.opts.Flush = millrace.FlushMode(s.rand.IntN(2))
+	s.powerCut = s.rand.IntN(4) > 0
+	s.fault = []error{simdisk.ErrIO, simdisk.ErrNoSpace}[s.rand.IntN(2)]
+	sometimes := func(oneIn, steps int) int {
+		if s.rand.IntN(oneIn) > 0 {
+			return -1
+		}
+		return s.rand.IntN(steps)
+	}
+
+	s.arm(sometimes(4, 90), sometimes(6, 90))
+	s.open()
+	if s.crashed() {
+		s.total.inRecovery++
+	} else {
+		s.arm(-1, -1)
+		s.check()
+		s.arm(s.rand.IntN(1+s.rand.IntN(900)), sometimes(3, 300))
+		s.work()
+	}
+	s.close() // which may be where the crash comes
+	s.crash()
+
+	if _, handles := s.disk.Usage(); handles != 0 {
+		s.Fatalf("Close left %d files or mappings open", handles)
+	}
+	if s.disk = s.survivor; s.powerCut {
+		s.total.cuts++
+		s.afterPowerCut()
+	} else {
+		s.total.kills++
+	}
+	s.survivor = nil
+}
+
+// open opens the store, again if an injected fault stops it.
+func (s *sim) open() {
+	for {
+		store, err := millrace.Open(s.dir(), &s.opts)
+		if err == nil {
+			if s.store = store; store.Recovery().TornBytes > 0 {
+				s.total.tornTails++
+			}
+			if damage := store.Recovery().Damage; len(damage) > 0 {
+				s.Fatalf("a crash was taken for damage: %v", damage)
+			}
+			synctest.Wait()
+			return
+		}
+		if !errors.Is(err, s.fault) {
+			s.Fatalf("Open: %v", err)
+		}
+	}
+}
+
+func (s *sim) close() {
+	if s.store != nil {
+		err := s.store.Close()
+		s.store = nil
+		s.outcome("Close", err)
+		synctest.Wait()
+	}
+}
+
+func (s *sim) arm(crashIn, faultIn int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.countdown, s.faultIn, s.faultLeft = crashIn, faultIn, 1
+	if errors.Is(s.fault, simdisk.ErrNoSpace) {
+		s.faultLeft = 1 + s.rand.IntN(40)
+	}
+	s.disk.SetHook(s.step)
+}
+
+func (s *sim) step(op, name string) error {
+	s.mu.Lock()
+	crash := s.countdown == 0
+	s.countdown--
+	s.faultIn--
+	needsSpace := slices.Contains([]string{"create", "mkdir", "write", "reserve", "sync", "copy"}, op)
+	fails := s.faultIn == -1 && s.faultLeft > 0
+	if fails {
+		s.faultIn = 0
+		if fails = needsSpace || errors.Is(s.fault, simdisk.ErrIO); fails {
+			s.faultLeft--
+			s.total.faults++
+		}
+	}
+	if op == "remove" && filepath.Base(filepath.Dir(name)) == "commitlog" {
+		s.total.segmentsRemoved++
+	}
+	s.mu.Unlock()
+	if crash {
+		s.crash()
+	}
+	if fails {
+		return s.fault
+	}
+	return nil
+}
+
+func (s *sim) crash() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.survivor != nil {
+		return
+	}
+	if s.powerCut {
+		s.survivor = s.disk.Cut(s.cutRand)
+	} else {
+		s.survivor = s.disk.Kill()
+	}
+}
+
+func (s *sim) crashed() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.survivor != nil
+}
+
+// outcome reports whether a call succeeded before the crash, so that its caller
+// could have told someone. Only an injected fault may make it fail.
+func (s *sim) outcome(call string, err error, allowed ...error) bool {
+	if err != nil && !slices.ContainsFunc(append(allowed, s.fault), func(e error) bool { return errors.Is(err, e) }) {
+		s.Errorf("%s: %v", call, err)
+	}
+	return err == nil && !s.crashed()
+}

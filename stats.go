@@ -1,0 +1,73 @@
+package millrace
+
+import "time"
+
+// Stats describes a store at one moment. Counts and times are since Open.
+type Stats struct {
+	// The log's oldest segment starts at LogFirst, all below LogDurable is
+	// durable, and LogEnd follows the last record.
+	LogFirst, LogDurable, LogEnd int64
+	Segments                     int
+	// DiskBytes estimates the space that the directory takes.
+	DiskBytes int64
+
+	// Puts counts the messages stored, and Duplicates those that were not.
+	Puts, Duplicates int64
+	// PutTime is the time spent in puts. Under FlushAsync it comes from a sample.
+	PutTime  time.Duration
+	Syncs    int64
+	SyncTime time.Duration
+
+	// What waits now: delayed messages, retries, and messages in dead-letter topics.
+	PendingDelays, PendingRetries, DeadLetters int64
+	// Overtaken counts the messages that retention dropped before a group that was
+	// consuming got to them.
+	Overtaken int64
+	// Undeliverable counts the delayed messages and retries that were damaged when
+	// they came due.
+	Undeliverable int64
+
+	// Queues is sorted by topic and id, and Groups by topic and group.
+	Queues []QueueStats
+	Groups []GroupStats
+
+	// Failure is nil, or matches ErrFailed and names the write or sync that failed.
+	Failure error
+}
+
+// QueueStats is a queue's bounds; see [Store.Bounds].
+type QueueStats struct {
+	Queue       Queue
+	First, Next int64
+}
+
+// GroupStats is a group's backlog in one topic.
+type GroupStats struct {
+	Group, Topic string
+	// Lag counts the messages that the group has not committed, over all queues.
+	Lag int64
+	// PendingRetries counts the failed messages that are yet to be finished.
+	PendingRetries int64
+}
+
+// Stats returns the store's present state, or after Close its last. It does no
+// I/O, and its cost follows the number of queues and groups.
+func (s *Store) Stats() Stats {
+	if s.check() != nil {
+		return Stats{}
+	}
+	e := s.engine.Stats()
+	stats := Stats{
+		LogFirst: e.Log.First, LogDurable: e.Log.Durable, LogEnd: e.Log.End, Segments: e.Log.Segments, DiskBytes: e.DiskBytes,
+		Puts: e.Puts, Duplicates: e.Duplicates, PutTime: e.PutTime, Syncs: e.Log.Flushes, SyncTime: e.Log.FlushTime,
+		PendingDelays: e.PendingDelays, PendingRetries: e.PendingRetries, DeadLetters: e.DeadLetters,
+		Overtaken: e.Overtaken, Undeliverable: e.Undeliverable, Failure: e.Log.Failure,
+	}
+	for _, q := range e.Queues {
+		stats.Queues = append(stats.Queues, QueueStats{Queue(q.Ref), q.First, q.Next})
+	}
+	for _, g := range e.Groups {
+		stats.Groups = append(stats.Groups, GroupStats{g.Group, g.Topic, g.Lag, g.Retries})
+	}
+	return stats
+}

@@ -1,0 +1,68 @@
+package millrace
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/millrace/millrace/internal/state"
+)
+
+// TopicConfig is a topic's settings.
+type TopicConfig struct {
+	// Queues is from 1 to 65,536. Zero is 1.
+	Queues int
+	// Retention, if set, replaces MaxAge and Consumed of Options.Retention for
+	// this topic. MaxBytes still applies.
+	Retention *TopicRetention
+}
+
+// TopicRetention is one topic's own rules; see [Retention]. The zero value keeps
+// all its messages.
+type TopicRetention struct {
+	MaxAge   time.Duration
+	Consumed bool
+}
+
+// CreateTopic creates a topic, or gives an existing one these settings. It can add
+// queues but not take them away. Adding queues changes where shard keys go.
+func (s *Store) CreateTopic(ctx context.Context, name string, c TopicConfig) error {
+	if err := s.checkWith(ctx); err != nil {
+		return err
+	}
+	var policy *state.Policy
+	if c.Retention != nil {
+		policy = new(state.Policy(*c.Retention))
+	}
+	return s.engine.CreateTopic(ctx, name, cmp.Or(c.Queues, 1), policy)
+}
+
+// DeleteTopic deletes a topic with its messages, its groups' offsets, and its
+// pending delays and retries. A later topic of that name starts at offset 0.
+func (s *Store) DeleteTopic(ctx context.Context, name string) error {
+	if err := s.checkWith(ctx); err != nil {
+		return err
+	}
+	return s.engine.DeleteTopic(ctx, name)
+}
+
+// Topics returns the names of the topics, sorted.
+func (s *Store) Topics() ([]string, error) {
+	if err := s.check(); err != nil {
+		return nil, err
+	}
+	return s.engine.Topics()
+}
+
+// Topic returns a topic's settings, or ErrNotFound.
+func (s *Store) Topic(name string) (TopicConfig, error) {
+	if err := s.check(); err != nil {
+		return TopicConfig{}, err
+	}
+	queues, policy, err := s.engine.Topic(name)
+	c := TopicConfig{Queues: queues}
+	if policy != nil {
+		c.Retention = new(TopicRetention(*policy))
+	}
+	return c, err
+}

@@ -1,0 +1,93 @@
+package millrace
+
+import (
+	"context"
+	"fmt"
+	"sync"
+
+	"github.com/millrace/millrace/internal/engine"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// Tx collects the writes of one [Store.Update]. It is valid only until the
+// function returns, and is safe for concurrent use. A method that returns an error
+// has added nothing.
+type Tx struct {
+	store *Store
+
+	mu    sync.Mutex
+	draft *engine.Draft
+	wait  bool
+}
+
+// Update stores fn's puts and offset commits in one append: all of them or,
+// whatever fails, none. If fn returns an error, nothing is stored and Update
+// returns it. The writes must fit in a segment together.
+//
+// Committing a message's offset with the puts that it gave rise to processes it
+// exactly once. What fn does outside the store is not covered, and Update locks
+// nothing while fn runs. It waits as [Store.Put] does, unless it has only NoWait
+// messages.
+func (s *Store) Update(ctx context.Context, fn func(*Tx) error) error {
+	if err := s.checkWith(ctx); err != nil {
+		return err
+	}
+	if fn == nil {
+		return fmt.Errorf("%w: the function is nil", ErrInvalid)
+	}
+	if err := s.engine.CheckWritable(); err != nil {
+		return err
+	}
+	d := s.engine.Draft()
+	defer d.Release()
+	tx := &Tx{store: s, draft: d}
+	if err := tx.run(fn); err != nil || d.Len() == 0 {
+		return err
+	}
+	d.Refresh()
+	return d.Commit(ctx, tx.wait)
+}
+
+// run ends the Tx even if fn panics, since its draft goes on to other uses.
+func (tx *Tx) run(fn func(*Tx) error) error {
+	defer func() {
+		tx.mu.Lock()
+		defer tx.mu.Unlock()
+		tx.draft = nil
+	}()
+	return fn(tx)
+}
+
+func (tx *Tx) add(wait bool, write func(*engine.Draft) error) error {
+	if tx == nil {
+		return fmt.Errorf("%w: the Tx is nil", ErrInvalid)
+	}
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	if tx.draft == nil {
+		return fmt.Errorf("%w: the Tx is used outside its Update", ErrClosed)
+	}
+	err := write(tx.draft)
+	tx.wait = tx.wait || wait && err == nil
+	return err
+}
+
+// Put adds a message, for any topic; see [Store.Put]. It copies m at once.
+func (tx *Tx) Put(m Message, opts ...PutOption) error {
+	queue, shared, err := resolve(opts)
+	if err != nil {
+		return err
+	}
+	return tx.add(!m.NoWait, func(d *engine.Draft) error { return d.Put(&m, queue, shared) })
+}
+
+// CommitOffset adds a commit; see [Store.CommitOffset].
+//
+// In a handler of the same group, commit the record's Offset+1. That finishes just
+// this record, or this batch up to it, whatever other workers have in hand, and
+// works for a retry too.
+func (tx *Tx) CommitOffset(group string, q Queue, next int64) error {
+	return tx.add(true, func(d *engine.Draft) error {
+		return tx.store.groups.CommitOffset(d, group, state.Ref(q), next)
+	})
+}
