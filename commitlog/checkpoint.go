@@ -107,10 +107,10 @@ type checkpoints struct {
 
 	mu     sync.Mutex
 	mark   mark
-	newest int  // the file that holds mark
-	twin   bool // the other holds the same
-	unsure bool // another process wrote the newest, and may not have synced it
-	listed bool // both names are durable
+	newest int     // the file that holds mark
+	twin   bool    // the other holds the same
+	unsure bool    // another process wrote the newest, and may not have synced it
+	listed [2]bool // the file's name is known to be durable
 	closed bool
 }
 
@@ -154,7 +154,7 @@ func (c *checkpoints) update(copies int, change func(*mark)) error {
 		return errs.ErrClosed
 	}
 	if c.unsure { // it is all there is while the other is overwritten
-		if err := vfs.WriteFile(c.fs, c.path(c.newest), c.mark.encode()); err != nil {
+		if err := c.write(c.newest, &c.mark); err != nil {
 			return err
 		}
 		c.unsure = false
@@ -164,18 +164,21 @@ func (c *checkpoints) update(copies int, change func(*mark)) error {
 	for i := range copies {
 		m.sequence++
 		c.twin = false
-		if err := vfs.WriteFile(c.fs, c.path(1-c.newest), m.encode()); err != nil {
+		if err := c.write(1-c.newest, &m); err != nil {
 			return err
-		}
-		if !c.listed {
-			if err := c.fs.SyncDir(c.dir); err != nil {
-				return err
-			}
-			c.listed = i == 1
 		}
 		c.mark, c.newest, c.twin = m, 1-c.newest, i == 1
 	}
 	return nil
+}
+
+func (c *checkpoints) write(file int, m *mark) error {
+	err := vfs.WriteFile(c.fs, c.path(file), m.encode())
+	if err == nil && !c.listed[file] {
+		err = c.fs.SyncDir(c.dir)
+		c.listed[file] = err == nil
+	}
+	return err
 }
 
 // finish leaves both files saying that all below end is durable.

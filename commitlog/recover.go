@@ -1,6 +1,7 @@
 package commitlog
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -198,22 +199,19 @@ func (l *Log) secure(from, to int64) error {
 	return nil
 }
 
-// markOpened writes both checkpoints if those on disk would mislead the next
-// recovery: there are none, or one may be a backup's.
+// markOpened writes both checkpoints, unless those on disk will do for the next
+// recovery.
 func (l *Log) markOpened(end int64) error {
 	c := &l.checkpoints
-	if c.found() && !c.mark.frozen && c.mark.trust == l.trust && (c.twin || c.mark.sourceID == 0) {
+	// A backup's checkpoint would have the next recovery cut all that follows it.
+	thawing := c.mark.frozen || c.mark.sourceID != 0 && !c.twin
+	if c.found() && len(l.recovery.BadCheckpoints) == 0 && c.mark.trust == l.trust && !thawing {
 		return nil
 	}
-	needless := !c.found() && len(l.starts) > 0 // the log was opened without them
-	change := func(m *mark) {
-		m.segmentSize, m.durable, m.trust, m.frozen = l.segmentSize, end, l.trust, false
-		for m.id == 0 {
-			m.id = rand.Int64()
-		}
-	}
+	id := cmp.Or(c.mark.id, rand.Int64()|1)
+	change := func(m *mark) { m.id, m.segmentSize, m.durable, m.trust, m.frozen = id, l.segmentSize, end, l.trust, false }
 	err := c.update(2, change)
-	if needless && errors.Is(err, errs.ErrFull) {
+	if errors.Is(err, errs.ErrFull) && len(l.starts) > 0 && !thawing { // a full disk must not keep a log shut
 		change(&c.mark)
 		return nil
 	}

@@ -199,6 +199,9 @@ func (s *sim) step(op, name string) error {
 		s.total.segmentsRemoved++
 	}
 	s.mu.Unlock()
+	if *simSeed != 0 {
+		s.Logf("%s %s (fails: %v, crash: %v, power cut: %v)", op, name, fails, crash, s.powerCut)
+	}
 	if crash {
 		s.crash()
 	}
