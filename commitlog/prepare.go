@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"math/bits"
+	"sync"
 	"time"
 
 	"github.com/millrace/millrace/internal/errs"
@@ -30,7 +31,8 @@ type preparer struct {
 
 	// Its own.
 	ahead    int64 // how much room it keeps, which follows the rate of appends
-	lastWake time.Time
+	lapStart int64 // the end when it last judged that rate
+	lapBegan time.Time
 }
 
 type roomRequest struct {
@@ -134,44 +136,44 @@ func (l *Log) backlogged() bool {
 	return len(l.retired) >= maxRetired && l.refusal == nil
 }
 
+// lookAhead makes one step of room, and asks for itself again if more is wanted.
+// An append that is waiting so gets its answer between steps.
 func (l *Log) lookAhead() {
-	now := time.Now()
-	if since := now.Sub(l.lastWake); since < 50*time.Millisecond && l.opts.Async {
-		l.ahead = l.boundAhead(2 * l.ahead)
-	} else if since > time.Second {
-		l.ahead = l.boundAhead(minAhead)
+	l.mu.Lock()
+	active, ready, end := l.active, l.active.ready, l.End()
+	if ready == l.segmentSize && l.next != nil {
+		ready += l.next.ready
 	}
-	l.lastWake = now
+	refused := l.refusal != nil
+	l.mu.Unlock()
+
+	// Keep about a tenth of a second in hand.
+	if since := time.Since(l.lapBegan); since > time.Second {
+		l.ahead, l.lapBegan, l.lapStart = l.boundAhead(minAhead), time.Now(), end
+	} else if end-l.lapStart >= l.ahead {
+		if l.lapBegan, l.lapStart = time.Now(), end; since < 100*time.Millisecond && l.opts.Async {
+			l.ahead = l.boundAhead(2 * l.ahead)
+		}
+	}
 
 	step := min(max(l.ahead/4, blockSize), hugePage)
-	for {
-		l.mu.Lock()
-		active, ready := l.active, l.active.ready
-		if ready == l.segmentSize && l.next != nil {
-			ready += l.next.ready
-		}
-		if l.refusal != nil || active.start+ready >= l.End()+l.ahead {
-			l.prepareAt = l.End() + step
-			l.mu.Unlock()
-			return
-		}
-		l.mu.Unlock()
-
+	if !refused && active.start+ready < end+l.ahead {
 		var err error
 		if ready < l.segmentSize {
 			err = l.extend(active, roundUp(ready+1, step))
 		} else {
 			err = l.extendNext(active, roundUp(ready-l.segmentSize+1, step))
 		}
-		if err != nil {
-			// The append that needs the room will meet the error, and report it.
-			l.ahead = l.boundAhead(minAhead)
-			l.mu.Lock()
-			l.prepareAt = l.End() + step
-			l.mu.Unlock()
+		if err == nil {
+			signal(l.prepareWanted)
 			return
 		}
+		// The append that needs the room will meet the error, and report it.
+		l.ahead = l.boundAhead(minAhead)
 	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.prepareAt = end + step
 }
 
 // boundAhead returns a power of two, so that steps line up with huge pages.
@@ -213,10 +215,14 @@ func (l *Log) extend(s *segment, upTo int64) error {
 		return nil
 	}
 	huge := s.mapping != nil && l.ahead >= 4*hugePage && from%hugePage == 0
+	hugeEnd := min(roundUp(upTo, hugePage), l.segmentSize)
+	if l.outrun(s.start + from) {
+		hugeEnd = min(max(hugeEnd, from+2*hugePage), l.segmentSize)
+	}
 	var err error
 	switch {
-	case huge && s.file.Reserve(from, min(roundUp(upTo, hugePage), l.segmentSize)-from) == nil:
-		upTo = min(roundUp(upTo, hugePage), l.segmentSize)
+	case huge && s.file.Reserve(from, hugeEnd-from) == nil:
+		upTo = hugeEnd
 	case !l.opts.Async && smallFlushes:
 		err = vfs.WriteZeros(s.file, from, upTo-from)
 	default:
@@ -226,10 +232,25 @@ func (l *Log) extend(s *segment, upTo int64) error {
 		return err
 	}
 	if s.mapping != nil {
-		s.mapping.Prefault(from, upTo-from, huge)
+		prefault(s.mapping, from, upTo, huge)
 	}
 	l.mu.Lock()
 	s.ready = upTo
 	l.mu.Unlock()
 	return nil
+}
+
+// outrun reports whether appends are about to run out of the room that is ready.
+func (l *Log) outrun(readyTo int64) bool { return readyTo-l.End() < 2*hugePage }
+
+// prefault gives a second huge page to a second goroutine. There is one only when
+// appends are about to wait, and so to leave a core free.
+func prefault(m vfs.Mapping, from, to int64, huge bool) {
+	var helper sync.WaitGroup
+	defer helper.Wait()
+	if end := to; huge && to-from > hugePage {
+		to = from + roundUp((to-from)/2, hugePage)
+		helper.Go(func() { m.Prefault(to, end-to, true) })
+	}
+	m.Prefault(from, to-from, huge)
 }

@@ -209,7 +209,9 @@ func (l *Log) markOpened(end int64) error {
 		return nil
 	}
 	id := cmp.Or(c.mark.id, rand.Int64()|1)
-	change := func(m *mark) { m.id, m.segmentSize, m.durable, m.trust, m.frozen = id, l.segmentSize, end, l.trust, false }
+	change := func(m *mark) {
+		m.id, m.segmentSize, m.durable, m.trust, m.frozen = id, l.segmentSize, end, l.trust, false
+	}
 	err := c.update(2, change)
 	if errors.Is(err, errs.ErrFull) && len(l.starts) > 0 && !thawing { // a full disk must not keep a log shut
 		change(&c.mark)

@@ -72,8 +72,9 @@ type Queue struct {
 	sums                 []uint32 // from base's block on, each of what is flushed
 	tail                 []byte
 
-	writeMu sync.Mutex // held to change the files; taken before mu
-	stale   bool       // the files are not yet this Queue's
+	writeMu      sync.Mutex // held to change the files; taken before mu
+	quietFlushes int        // in a row, that found tail mostly empty
+	stale        bool       // the files are not yet this Queue's
 }
 
 // New returns an empty index whose first entry will have the offset first. It

@@ -43,8 +43,12 @@ func (q *Queue) flushTo(next int64) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.sums, q.flushed = append(q.sums[:kept], sums...), to
-	if rest := q.tail[len(b):]; cap(q.tail) > 8*len(q.tail) {
-		q.tail = append([]byte(nil), rest...) // the queue has gone quiet
+	if q.quietFlushes++; 4*len(q.tail) > cap(q.tail) {
+		q.quietFlushes = 0
+	}
+	// Keep the buffer for as long as it earns its size.
+	if rest := q.tail[len(b):]; q.quietFlushes > 4 {
+		q.tail = append([]byte(nil), rest...)
 	} else {
 		q.tail = append(q.tail[:0], rest...)
 	}

@@ -1,0 +1,74 @@
+//go:build linux
+
+// Command peers runs the same loads on millrace and on other Go stores, in turn
+// and for several rounds, and prints the medians as Markdown.
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"regexp"
+	"runtime/debug"
+	"slices"
+	"syscall"
+	"time"
+)
+
+func main() {
+	dir := flag.String("dir", ".", "where to make the stores; it should be on a real disk with 12 GB free")
+	rounds := flag.Int("rounds", 5, "how often to run each load on each store")
+	only := flag.String("run", "", "run only the loads whose name matches this regular expression")
+	chart := flag.String("chart", "", "write a chart to this SVG file")
+	flag.DurationVar(&runTime, "time", time.Second, "how long each timed run lasts")
+	flag.Parse()
+	log.SetFlags(0)
+	if err := run(*dir, *rounds, *only, *chart); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func run(dir string, rounds int, only, chart string) error {
+	pattern, err := regexp.Compile(only)
+	if err != nil {
+		return err
+	}
+	loads := slices.DeleteFunc(allLoads(), func(l *load) bool { return !pattern.MatchString(l.name) })
+	if rounds < 1 || len(loads) == 0 {
+		return errors.New("nothing to run: see -rounds and -run")
+	}
+	for round := range rounds {
+		for _, l := range loads {
+			for i := range l.entrants {
+				// Each round starts with another, so that none always follows the same one.
+				e := &l.entrants[(i+round)%len(l.entrants)]
+				value, err := measure(dir, e.run)
+				if err != nil {
+					return fmt.Errorf("%s, %s: %w", l.name, e.name, err)
+				}
+				e.values = append(e.values, value)
+				log.Printf("round %d of %d: %s: %s: %s %s", round+1, rounds, l.name, e.name, format(value), l.unit)
+			}
+		}
+	}
+	fmt.Print(tables(loads))
+	if chart == "" {
+		return nil
+	}
+	return os.WriteFile(chart, []byte(drawChart(loads)), 0o644)
+}
+
+// measure gives a run a new directory and a quiet machine.
+func measure(parent string, run func(dir string) (float64, error)) (float64, error) {
+	dir, err := os.MkdirTemp(parent, "peers-")
+	if err != nil {
+		return 0, err
+	}
+	debug.FreeOSMemory()
+	value, err := run(dir)
+	err = errors.Join(err, os.RemoveAll(dir))
+	syscall.Sync()
+	return value, err
+}
