@@ -1,9 +1,12 @@
 package commitlog
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"fmt"
+	"hash/crc32"
+	"math"
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/internal/errs"
@@ -20,7 +23,7 @@ const BlankSize = 8
 //
 // It seals the records in place, and does not keep them.
 func (l *Log) Append(ctx context.Context, records []byte) (int64, error) {
-	if err := ctx.Err(); err != nil {
+	if err := cmp.Or(ctx.Err(), checkBodies(records)); err != nil {
 		return -1, err
 	}
 	for {
@@ -39,10 +42,30 @@ func (l *Log) Append(ctx context.Context, records []byte) (int64, error) {
 	}
 }
 
+// checkBodies refuses a record that no reader would take, which at the log's end
+// would pass for a torn tail. Sealing finds any other fault.
+func checkBodies(records []byte) error {
+	for at := 0; at < len(records); {
+		raw, err := codec.Parse(records[at:])
+		if err != nil {
+			return notARecord(int64(at), err)
+		}
+		if f := raw.Fields(); crc32.ChecksumIEEE(f.Body)&math.MaxInt32 != f.BodyCRC {
+			return fmt.Errorf("%w: the body of the record at byte %d of the append does not match its CRC", errs.ErrInvalid, at)
+		}
+		at += len(raw.Bytes())
+	}
+	return nil
+}
+
+func notARecord(at int64, cause error) error {
+	return fmt.Errorf("%w: byte %d of the append starts no record: %s", errs.ErrInvalid, at, errs.Reason(cause))
+}
+
 // TryAppend is the part of Append that never waits, for a caller who holds a
-// lock of its own. If there is no room yet it returns false and no error: call
-// [Log.Reserve] and try again. Unless the log is Async, the records stay in
-// this process until [Log.Wait] or [Log.Flush] is called.
+// lock of its own and answers for the bodies' CRCs. If there is no room yet it
+// returns false and no error: call [Log.Reserve] and try again. Unless the log is
+// Async, the records stay in this process until [Log.Wait] or [Log.Flush] is called.
 func (l *Log) TryAppend(records []byte) (start int64, ok bool, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -123,7 +146,7 @@ func (l *Log) seal(records []byte, start int64) error {
 	for len(records) > 0 {
 		raw, err := codec.Parse(records)
 		if err != nil {
-			return fmt.Errorf("%w: byte %d of the append starts no record: %s", errs.ErrInvalid, stamp.LogOffset-start, errs.Reason(err))
+			return notARecord(stamp.LogOffset-start, err)
 		}
 		size := len(raw.Bytes())
 		records = records[size:]

@@ -76,7 +76,11 @@ func (m *mark) code(c *wire.Coder) {
 func (m *mark) encode() []byte {
 	var c wire.Coder
 	m.code(&c)
-	b := append(binary.BigEndian.AppendUint32([]byte(checkpointMagic), formatVersion), c.Rest()...)
+	return frameMark(formatVersion, c.Rest())
+}
+
+func frameMark(version uint32, body []byte) []byte {
+	b := append(binary.BigEndian.AppendUint32([]byte(checkpointMagic), version), body...)
 	return binary.BigEndian.AppendUint64(b, xxhash.Sum64(b))
 }
 

@@ -1,0 +1,118 @@
+package state
+
+import (
+	"cmp"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/wire"
+)
+
+func everyOp() []Op {
+	q := Ref{"t", 1}
+	return []Op{
+		&DefineTopic{Name: "t", Queues: 2, Policy: &Policy{MaxAge: 5, Consumed: true}},
+		&DefineTopic{Name: "r", Queues: 1, Owner: Owner{"g", "t"}},
+		&Subscribe{"g", "t", true}, &Lose{q, Range{7, 9}}, &Trim{q, 2}, &Commit{"g", q, 3}, &Ack{"g", q, Ranges{{5, 6}}},
+		&Hold{"g", q, Stall{Range{3, 4}, 2, 99}}, &Fired{10, Key{5, 6}}, &Excuse{Range{100, 200}},
+		&SnapshotPart{1, true, []byte("part")}, &DeleteGroup{"h"}, &DeleteTopic{"u"},
+	}
+}
+
+func populated() *State {
+	s := New(4096)
+	for i, op := range everyOp() {
+		op.Apply(s, int64(i))
+	}
+	return s
+}
+
+func TestOpsRoundTrip(t *testing.T) {
+	for _, op := range everyOp() {
+		got, err := DecodeOp(EncodeOp(op))
+		check.OK(t, err)
+		check.Equal(t, got, op)
+	}
+	check.Is(t, check.Err(DecodeOp([]byte{100})), errs.ErrInvalid, "newer format")
+}
+
+func FuzzOp(f *testing.F) {
+	for _, op := range everyOp() {
+		f.Add(EncodeOp(op))
+	}
+	f.Fuzz(func(t *testing.T, body []byte) {
+		op, err := DecodeOp(body)
+		if err != nil {
+			check.That(t, errors.Is(err, errs.ErrCorrupt) || errors.Is(err, errs.ErrInvalid), "got %v", err)
+			return
+		}
+		s := populated()
+		op.Apply(s, 100)
+		checkRestores(t, s)
+	})
+}
+
+func FuzzSnapshot(f *testing.F) {
+	s := populated()
+	s.Schedule.Add(Key{50, 60}, "t")
+	var pending wire.Coder
+	s.Schedule.EncodePending(&pending)
+	f.Add(s.Snapshot(), pending.Rest())
+	f.Fuzz(func(t *testing.T, snapshot, pending []byte) {
+		s := New(4096)
+		s.Schedule.DecodePending(wire.Decoder(pending))
+		if err := s.Restore(snapshot); err != nil {
+			check.Is(t, err, errs.ErrCorrupt)
+			return
+		}
+		checkRestores(t, s)
+	})
+}
+
+func checkRestores(t *testing.T, s *State) {
+	again := New(4096)
+	check.OK(t, again.Restore(s.Snapshot()))
+	check.Equal(t, again.Snapshot(), s.Snapshot())
+}
+
+func TestRangesMatchASet(t *testing.T) {
+	r := rand.New(rand.NewPCG(1, 0))
+	for range 200 {
+		var ranges Ranges
+		var set [70]bool
+		for range 12 {
+			from := r.Int64N(60)
+			added := Range{from, from + r.Int64N(6)}
+			ranges.Add(added)
+			for n := added.From; n < added.To; n++ {
+				set[n] = true
+			}
+			for n, in := range set {
+				check.Equal(t, ranges.Contains(int64(n)), in)
+				check.Equal(t, ranges.Skip(int64(n)), int64(n+slices.Index(set[n:], false)))
+			}
+		}
+	}
+}
+
+func TestScheduleFiresInOrderAndUnpins(t *testing.T) {
+	r, s := rand.New(rand.NewPCG(1, 0)), &New(4096).Schedule
+	var want, got []Key
+	for i := range int64(3000) {
+		want = append(want, Key{r.Int64N(100), i * 100})
+		s.Add(want[i], "t")
+	}
+	slices.SortStableFunc(want, func(a, b Key) int { return cmp.Compare(a.Due, b.Due) })
+	for due := s.Due(100, 7); len(due) > 0; due = s.Due(100, 7) {
+		for _, p := range due {
+			got = append(got, p.Key)
+		}
+		s.fire(Fired{1 << 40, due[len(due)-1].Key})
+	}
+	check.Equal(t, got, want)
+	check.That(t, !s.Pins(0) && s.Count("t") == 0 && len(s.marks) == 1, "left behind: %+v", s)
+}
