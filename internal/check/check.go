@@ -3,6 +3,7 @@
 package check
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -18,11 +19,17 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 )
 
+// Failer is a test, of package testing or of rapid.
+type Failer interface {
+	Helper()
+	Fatalf(format string, args ...any)
+}
+
 // OK ends the test if err is not nil.
-func OK(t testing.TB, err error) {
+func OK(t Failer, err error) {
 	if err != nil {
 		t.Helper()
-		t.Fatal(err)
+		t.Fatalf("%v", err)
 	}
 }
 
@@ -40,12 +47,15 @@ func Is(t testing.TB, err, target error, words ...string) {
 }
 
 // Equal ends the test if two values differ. Empty and nil count as the same.
-func Equal[T any](t testing.TB, got, want T, opts ...cmp.Option) {
-	if opts = append(opts, cmpopts.EquateEmpty()); !cmp.Equal(got, want, opts...) {
+func Equal[T any](t Failer, got, want T, opts ...cmp.Option) {
+	if opts = append(opts, cmpopts.EquateEmpty(), wholeBytes); !cmp.Equal(got, want, opts...) {
 		t.Helper()
 		t.Fatalf("(-want +got):\n%s", cmp.Diff(want, got, opts...))
 	}
 }
+
+// wholeBytes saves cmp from going through bodies a byte at a time.
+var wholeBytes = cmp.FilterValues(func(a, b []byte) bool { return len(a) > 0 && bytes.Equal(a, b) }, cmp.Ignore())
 
 // That ends the test unless ok.
 func That(t testing.TB, ok bool, format string, args ...any) {

@@ -147,11 +147,19 @@ func (e *Engine) overcome(ctx context.Context, d *Draft, o obstacle, swept *bool
 	if errors.Is(err, errs.ErrFlushTimeout) { // which would promise that the draft is stored
 		return fmt.Errorf("%w: waiting for room: %s", errs.ErrFull, err.Error())
 	}
-	if isDiskFull(err) {
-		e.mu.Lock()
-		e.starved = true
-		e.sweepSoon()
-		e.mu.Unlock()
+	if !isDiskFull(err) {
+		return err
+	}
+	e.mu.Lock()
+	e.starved = true
+	e.sweepSoon()
+	shrunk := e.state.Shrunk
+	e.mu.Unlock()
+	// The newest segment may be dead, and only a put that is starved has it deleted.
+	if d.class == put && shrunk && !*swept && (o == noRoom || o == reserveUsed) {
+		if *swept = true; e.await(ctx, &e.sweeper) == nil {
+			return nil
+		}
 	}
 	return err
 }

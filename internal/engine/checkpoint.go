@@ -1,7 +1,9 @@
 package engine
 
 import (
+	"cmp"
 	"context"
+	"sync"
 
 	"github.com/millrace/millrace/commitlog"
 	"github.com/millrace/millrace/consumequeue"
@@ -115,13 +117,8 @@ func (e *Engine) tryCheckpoint(ctx context.Context) error {
 		return err
 	}
 	e.checkpointedAt = -1 // until this one is saved
-	for _, index := range indexes {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		if err := index.Sync(); err != nil {
-			return err
-		}
+	if err := syncIndexes(ctx, indexes); err != nil {
+		return err
 	}
 	data := im.encode()
 	if err := e.log.SaveCheckpoint(ctx, commitlog.Checkpoint{LogOffset: end, Data: data}); err != nil {
@@ -135,6 +132,22 @@ func (e *Engine) tryCheckpoint(ctx context.Context) error {
 	defer e.mu.Unlock()
 	e.checkpointAt = end + max(minCheckpointGap, 64*int64(len(data)), int64(len(indexes))<<18)
 	return nil
+}
+
+// syncIndexes syncs many at once, which lets the disk share its flushes among them.
+func syncIndexes(ctx context.Context, indexes []*consumequeue.Queue) error {
+	const perGoroutine, maxGoroutines = 16, 32
+	failures := make([]error, min(len(indexes)/perGoroutine+1, maxGoroutines))
+	var syncing sync.WaitGroup
+	for g := range failures {
+		syncing.Go(func() {
+			for i := g; i < len(indexes) && failures[g] == nil; i += len(failures) {
+				failures[g] = cmp.Or(ctx.Err(), indexes[i].Sync())
+			}
+		})
+	}
+	syncing.Wait()
+	return cmp.Or(failures...)
 }
 
 // markIndexes captures the state and flushes the indexes just as far. It returns

@@ -74,7 +74,7 @@ func (e *Engine) tryCommit(d *Draft) (obstacle, error) {
 }
 
 // plan gives each item its place, and returns the records that are to be stored.
-// Queues' Next advances as it goes, which unplan undoes.
+// Queues' Next and topics' Turn advance as it goes, which unplan undoes.
 func (e *Engine) plan(d *Draft, storedAt int64) ([]byte, error) {
 	var p planner
 	rest := d.buf
@@ -162,10 +162,14 @@ func (e *Engine) planMessage(d *Draft, i int, p *planner, now int64) (err error)
 
 func (d *Draft) unplan() {
 	for i := range d.items {
-		if it := &d.items[i]; it.q != nil {
+		it := &d.items[i]
+		if it.q != nil {
 			it.q.Next--
-			it.q = nil
 		}
+		if t := it.tookTurn; t != nil {
+			t.Turn = (t.Turn + len(t.Queues) - 1) % len(t.Queues)
+		}
+		it.q, it.tookTurn = nil, nil
 	}
 }
 
@@ -196,6 +200,7 @@ func chooseQueue(t *state.Topic, name []byte, it *item) (int, error) {
 	if t.Turn++; t.Turn == queues {
 		t.Turn = 0
 	}
+	it.tookTurn = t
 	return id, nil
 }
 

@@ -66,6 +66,7 @@ type item struct {
 
 	// Set under the append lock.
 	q        *state.Queue // nil if the topic is yet to be created
+	tookTurn *state.Topic // whose round robin it advanced
 	dropped  bool
 	original *Result // of a duplicate
 }

@@ -126,6 +126,12 @@ func (e *Engine) openLog() (err error) {
 	if err := e.refuseUnreadable(); err != nil {
 		return err
 	}
+	// A new store would keep the segment size that it is refused for.
+	if segments, err := vfs.ListOffsets(e.fs, filepath.Join(e.dir, layout.CommitLog)); err != nil || len(segments) == 0 {
+		if err = cmp.Or(err, e.checkMaxBytes(e.cfg.Log.SegmentSize)); err != nil {
+			return err
+		}
+	}
 	opts := e.cfg.Log
 	opts.OnFlush = e.onFlush
 	e.reserve.fs, e.reserve.path = e.fs, e.statePath(layout.Reserve)
@@ -138,9 +144,15 @@ func (e *Engine) openLog() (err error) {
 	}
 	status := e.log.Status()
 	e.segmentSize, e.origin = status.SegmentSize, status.Origin
-	if e.cfg.MaxBytes > 0 && e.cfg.MaxBytes < 2*e.segmentSize {
-		err = fmt.Errorf("%w: MaxBytes %d is less than two segments of %d bytes", errs.ErrInvalid, e.cfg.MaxBytes, e.segmentSize)
+	if err := e.checkMaxBytes(e.segmentSize); err != nil {
 		return errors.Join(err, e.log.Close())
+	}
+	return nil
+}
+
+func (e *Engine) checkMaxBytes(segmentSize int64) error {
+	if e.cfg.MaxBytes > 0 && e.cfg.MaxBytes/2 < segmentSize {
+		return fmt.Errorf("%w: MaxBytes %d is less than two segments of %d bytes", errs.ErrInvalid, e.cfg.MaxBytes, segmentSize)
 	}
 	return nil
 }

@@ -37,7 +37,10 @@ func (e *Engine) reclaim(extents []extent, end int64) error {
 	closed := slices.DeleteFunc(e.log.Segments(), func(start int64) bool { return start >= newest })
 	dead, err := e.deadSegments(closed, extents)
 	if err == nil && e.cfg.MaxBytes > 0 {
-		if err = e.measureOverhead(); err == nil && !e.cfg.RejectWhenFull {
+		if end != e.measuredAt || starved { // an idle store does no I/O
+			err, e.measuredAt = e.measureOverhead(), end
+		}
+		if err == nil && !e.cfg.RejectWhenFull {
 			dead, err = e.dropOldest(closed, dead, extents, wanted)
 		}
 	}

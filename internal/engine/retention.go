@@ -19,6 +19,7 @@ type retention struct {
 	witnesses    map[int64]witness // by segment
 	lastSnapshot state.Range
 	sweptEntries int64 // Engine.entries when this sweep began
+	measuredAt   int64 // the log's end when a sweep last measured the overhead
 	removedAny   bool  // in this sweep
 
 	removing   sync.Mutex  // held to delete a segment, or to forbid that

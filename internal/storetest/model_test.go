@@ -1,0 +1,110 @@
+package storetest
+
+import (
+	"flag"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/millrace/millrace"
+	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/vfs"
+)
+
+// model is a store beside the plain slices that it must agree with.
+type model struct {
+	store  *millrace.Store
+	dir    string
+	queues map[millrace.Queue][]millrace.Message
+}
+
+func TestAgainstAModel(t *testing.T) {
+	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "25"} {
+		if f := flag.Lookup(name); f.Value.String() == f.DefValue {
+			check.OK(t, flag.Set(name, value))
+		}
+	}
+	root := t.TempDir()
+	rapid.Check(t, func(t *rapid.T) {
+		m := model{dir: filepath.Join(root, "store"), queues: map[millrace.Queue][]millrace.Message{}}
+		defer vfs.Mount(root, vfs.OS{Portable: rapid.Bool().Draw(t, "portable")})()
+		m.open(t)
+		defer func() { check.OK(t, m.store.Close()); check.OK(t, os.RemoveAll(m.dir)) }()
+		t.Repeat(map[string]func(*rapid.T){
+			"put": m.put, "batch": m.putBatch, "grow": m.grow, "": m.compare,
+			"reopen": func(t *rapid.T) { check.OK(t, m.store.Close()); m.open(t) },
+		})
+	})
+}
+
+func (m *model) open(t *rapid.T) {
+	var err error
+	m.store, err = millrace.Open(m.dir, &millrace.Options{SegmentSize: 2 * small, Flush: millrace.FlushMode(rapid.IntRange(0, 1).Draw(t, "mode"))})
+	check.OK(t, err)
+}
+
+var (
+	anyTopic = rapid.SampledFrom([]string{"a", "A", "b.c"})
+	anyTag   = rapid.SampledFrom([]string{"", "Aa", "BB", "标签"}) // the middle two share a code
+	anyText  = rapid.StringMatching(`[!-~é\x00]{1,8}`)
+)
+
+func drawMessage(t *rapid.T, topic string) millrace.Message {
+	return millrace.Message{
+		Topic: topic, Tag: anyTag.Draw(t, "tag"), Flag: rapid.Int32().Draw(t, "flag"), Keys: rapid.SliceOfN(anyText, 0, 3).Draw(t, "keys"),
+		Body:       slices.Repeat([]byte{rapid.Byte().Draw(t, "byte")}, rapid.IntRange(0, 1200).Draw(t, "size")),
+		Properties: rapid.MapOfN(rapid.StringMatching(`[a-z]{1,4}`), anyText, 0, 3).Draw(t, "properties"),
+	}
+}
+
+func (m *model) note(t *rapid.T, msg millrace.Message, r millrace.Receipt) {
+	q := millrace.Queue{Topic: msg.Topic, ID: r.QueueID}
+	if r.Offset != int64(len(m.queues[q])) {
+		t.Fatalf("%v: got offset %d after %d messages", q, r.Offset, len(m.queues[q]))
+	}
+	msg.ID = r.ID()
+	m.queues[q] = append(m.queues[q], msg)
+}
+
+func (m *model) put(t *rapid.T) {
+	msg := drawMessage(t, anyTopic.Draw(t, "topic"))
+	r, err := m.store.Put(t.Context(), msg)
+	check.OK(t, err)
+	m.note(t, msg, r)
+}
+
+func (m *model) putBatch(t *rapid.T) {
+	topic := anyTopic.Draw(t, "topic")
+	msgs := rapid.SliceOfN(rapid.Custom(func(t *rapid.T) millrace.Message { return drawMessage(t, topic) }), 1, 5).Draw(t, "batch")
+	receipts, err := m.store.PutBatch(t.Context(), msgs)
+	check.OK(t, err)
+	for i, r := range receipts {
+		m.note(t, msgs[i], r)
+	}
+}
+
+func (m *model) grow(t *rapid.T) {
+	topic := anyTopic.Draw(t, "topic")
+	c, _ := m.store.Topic(topic) // a missing one has no queues
+	c.Queues++
+	check.OK(t, m.store.CreateTopic(t.Context(), topic, c))
+}
+
+func (m *model) compare(t *rapid.T) {
+	for _, q := range slices.SortedFunc(maps.Keys(m.queues), func(a, b millrace.Queue) int { return strings.Compare(fmt.Sprint(a), fmt.Sprint(b)) }) {
+		from, tags := rapid.IntRange(0, len(m.queues[q])).Draw(t, "from"), rapid.SliceOfN(anyTag, 0, 2).Draw(t, "tags")
+		want := slices.DeleteFunc(slices.Clone(m.queues[q][from:]), func(msg millrace.Message) bool { return len(tags) > 0 && !slices.Contains(tags, msg.Tag) })
+		var got []millrace.Message
+		for r, err := range m.store.Read(q, int64(from), millrace.WithTags(tags...)) {
+			check.OK(t, err)
+			got = append(got, r.Message)
+		}
+		check.Equal(t, got, want)
+	}
+}
