@@ -1,0 +1,223 @@
+package crashtest
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/millrace/millrace"
+	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/vfs"
+)
+
+const roleVariable = "MILLRACE_TEST_ROLE"
+
+// TestMain also serves as the process that the tests kill.
+func TestMain(m *testing.M) {
+	role := os.Getenv(roleVariable)
+	if role == "" {
+		os.Exit(m.Run())
+	}
+	dir := os.Args[1]
+	life, _ := strconv.Atoi(os.Args[2])
+	vfs.Mount(dir, vfs.OS{Portable: life%4 >= 2})
+	s, err := millrace.Open(dir, &millrace.Options{Flush: millrace.FlushMode(life % 2), SegmentSize: 256 << 10})
+	switch {
+	case err != nil:
+	case role == "pipeline":
+		err = runPipeline(s, life)
+	default:
+		err = runWriters(s, life, role == "durable writer")
+	}
+	fmt.Fprintln(os.Stderr, err)
+	os.Exit(1)
+}
+
+// kill runs a role until it has printed some lines, kills it a random moment
+// later, and returns all that it printed.
+func kill(t *testing.T, r *rand.Rand, role, dir string, life, after int) (lines []string) {
+	t.Helper()
+	self, err := os.Executable()
+	check.OK(t, err)
+	cmd := exec.Command(self, dir, strconv.Itoa(life))
+	var stderr strings.Builder
+	cmd.Env, cmd.Stderr = append(os.Environ(), roleVariable+"="+role), &stderr
+	stdout, err := cmd.StdoutPipe()
+	check.OK(t, errors.Join(err, cmd.Start()))
+	timer := time.AfterFunc(time.Minute, func() { _ = cmd.Process.Kill() }) // Wait tells how it ended
+	defer timer.Stop()
+	for scanner := bufio.NewScanner(stdout); ; lines = append(lines, scanner.Text()) {
+		if len(lines) == after {
+			timer.Reset(time.Duration(r.IntN(3000)) * time.Microsecond)
+		}
+		if !scanner.Scan() {
+			break
+		}
+	}
+	err = cmd.Wait()
+	check.That(t, stderr.Len() == 0 && len(lines) >= after, "life %d ended with %v after %d lines: %s", life, err, len(lines), &stderr)
+	return lines
+}
+
+var events = millrace.Queue{Topic: "events"}
+
+// part returns one of the messages of an append, whose name gives its length.
+func part(name string, i int) string {
+	return fmt.Sprintf("%s %d %s", name, i, strings.Repeat(name, len(name)*i*5%200))
+}
+
+// runWriters prints the name and the offset of each append that is acknowledged.
+func runWriters(s *millrace.Store, life int, durable bool) error {
+	ctx, failures := context.Background(), make(chan error)
+	for w := range 4 {
+		go func() {
+			for n := 0; ; n++ {
+				msgs := make([]millrace.Message, 1+n%5)
+				name := fmt.Sprintf("%d/%d/%d/%d", len(msgs), life, w, n)
+				for i := range msgs {
+					msgs[i] = millrace.Message{Topic: events.Topic, Body: []byte(part(name, i)), NoWait: !durable && w == 0}
+				}
+				receipts, err := make([]millrace.Receipt, 1), error(nil)
+				if len(msgs) == 1 {
+					receipts[0], err = s.Put(ctx, msgs[0])
+				} else {
+					receipts, err = s.PutBatch(ctx, msgs)
+				}
+				if err == nil && durable && life%2 == int(millrace.FlushAsync) {
+					err = s.Sync(ctx)
+				}
+				if err != nil {
+					failures <- err
+					return
+				}
+				fmt.Println(name, receipts[0].Offset)
+			}
+		}()
+	}
+	return <-failures
+}
+
+// checkAppends sees that every append in a store is whole and right, and that
+// those that were acknowledged are where their receipts said.
+func checkAppends(t *testing.T, dir string, acknowledged []string) (torn bool) {
+	t.Helper()
+	s, err := millrace.Open(dir, &millrace.Options{SegmentSize: 256 << 10})
+	check.OK(t, err)
+	check.Equal(t, len(s.Recovery().Damage), 0)
+	check.OK(t, s.CreateTopic(t.Context(), events.Topic, millrace.TopicConfig{}))
+	found := map[string]bool{}
+	for records := check.All(t, s.Read(events, 0)); len(records) > 0; {
+		name, _, _ := strings.Cut(string(records[0].Body), " ")
+		found[fmt.Sprint(name, " ", records[0].Offset)] = true
+		for i := range int(name[0] - '0') {
+			check.That(t, len(records) > 0 && string(records[0].Body) == part(name, i), "append %s lacks message %d", name, i)
+			records = records[1:]
+		}
+	}
+	for _, line := range acknowledged {
+		check.That(t, found[line], "append and offset %q was acknowledged and is lost", line)
+	}
+	check.OK(t, errors.Join(s.Close(), check.Err(millrace.Verify(t.Context(), dir))))
+	return s.Recovery().TornBytes > 0
+}
+
+func TestKilledWriter(t *testing.T) {
+	r, dir := rand.New(rand.NewPCG(1, 0)), t.TempDir()
+	var acknowledged []string
+	for life := range 24 {
+		acknowledged = append(acknowledged, kill(t, r, "writer", dir, life, r.IntN(5)*40)...)
+		if life%3 == 2 { // the others leave recovery to the next life, which may be killed in it
+			checkAppends(t, dir, acknowledged)
+		}
+	}
+}
+
+func TestAKillFreesTheLock(t *testing.T) {
+	self, err := os.Executable()
+	check.OK(t, err)
+	dir := t.TempDir()
+	cmd := exec.Command(self, dir, "0")
+	cmd.Env = append(os.Environ(), roleVariable+"=writer")
+	stdout, err := cmd.StdoutPipe()
+	check.OK(t, errors.Join(err, cmd.Start()))
+	started, lockErr := bufio.NewScanner(stdout).Scan(), check.Err(millrace.Open(dir, nil))
+	check.OK(t, cmd.Process.Kill())
+	check.That(t, cmd.Wait() != nil && started, "the writer did not run until it was killed")
+	check.Is(t, lockErr, millrace.ErrLocked)
+	checkAppends(t, dir, nil)
+}
+
+// runPipeline copies events to another topic, by Consume or by Follow.
+func runPipeline(s *millrace.Store, life int) error {
+	ctx := context.Background()
+	step := func(ctx context.Context, r millrace.Record) error {
+		defer fmt.Println()
+		time.Sleep(time.Duration(r.Offset%3) * 300 * time.Microsecond)
+		return s.Update(ctx, func(tx *millrace.Tx) error {
+			return errors.Join(tx.Put(millrace.Message{Topic: "out", Body: r.Body}), tx.CommitOffset("copy", events, r.Offset+1))
+		})
+	}
+	if life >= 50 {
+		return s.Consume(ctx, millrace.Subscription{Group: "copy", Topic: events.Topic, Workers: 3}, step)
+	}
+	from, _ := s.CommittedOffset("copy", events) // 0 at first
+	for r, err := range s.Follow(ctx, events, from) {
+		if err == nil {
+			err = step(ctx, r)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func TestKilledPipelineYieldsEachOutputOnce(t *testing.T) {
+	const inputs = 20_000
+	r, dir := rand.New(rand.NewPCG(1, 0)), t.TempDir()
+	opts := &millrace.Options{Flush: millrace.FlushAsync, SegmentSize: 256 << 10}
+	s, err := millrace.Open(dir, opts)
+	check.OK(t, err)
+	for i := range inputs {
+		check.OK(t, check.Err(s.Put(t.Context(), millrace.Message{Topic: events.Topic, Body: fmt.Append(nil, i)})))
+	}
+	check.OK(t, s.Close())
+	for life := range 100 {
+		kill(t, r, "pipeline", dir, life, 1+r.IntN(5))
+	}
+
+	s, err = millrace.Open(dir, opts)
+	check.OK(t, err)
+	times := make([]int, inputs)
+	count := func(r millrace.Record) {
+		i, err := strconv.Atoi(string(r.Body))
+		check.OK(t, err)
+		times[i]++
+	}
+	outputs := check.All(t, s.Read(millrace.Queue{Topic: "out"}, 0))
+	check.That(t, len(outputs) >= 100 && len(outputs) < inputs, "%d outputs", len(outputs))
+	for _, r := range outputs {
+		count(r)
+	}
+	// What is left to consume must be exactly the rest.
+	ctx, cancel := context.WithCancel(t.Context())
+	check.Is(t, s.Consume(ctx, millrace.Subscription{Group: "copy", Topic: events.Topic}, func(_ context.Context, r millrace.Record) error {
+		if count(r); r.Offset == inputs-1 {
+			cancel()
+		}
+		return nil
+	}), context.Canceled)
+	cancel()
+	for i, n := range times {
+		check.That(t, n == 1, "input %d gave %d outputs", i, n)
+	}
+	check.OK(t, s.Close())
+}
