@@ -20,7 +20,8 @@ func Decode(b []byte) (Record, error) {
 	}
 	var rec Record
 	if err == nil {
-		err = new(Decoder).Take(Raw{bytes.Clone(raw.b)}, &rec)
+		raw.b = bytes.Clone(raw.b)
+		err = new(Decoder).Take(raw, &rec)
 	}
 	return rec, err
 }
@@ -48,7 +49,7 @@ func (d *Decoder) Take(raw Raw, rec *Record) error {
 		return fmt.Errorf("%w: the record is one of RocketMQ's inner batches, which are not supported", ErrInvalid)
 	}
 	h := raw.header()
-	body, topic, properties := raw.parts()
+	body, topic, properties := raw.body(), raw.Topic(), raw.Properties()
 	if sysFlag := be.Uint32(h[atSysFlag:]); sysFlag&sysCompressed != 0 {
 		var err error
 		if body, err = inflate(sysFlag, body); err != nil {
@@ -65,6 +66,9 @@ func (d *Decoder) Take(raw Raw, rec *Record) error {
 	rec.Size = len(raw.b)
 	rec.BornAt, rec.StoredAt = time.UnixMilli(int64(be.Uint64(h[atBornAt:]))), time.UnixMilli(raw.StoredAt())
 	rec.Retries = int(int32(be.Uint32(h[bodyStart(h)-atBody+atRetries:])))
+	if raw.hasSealRoom() {
+		properties = properties[:len(properties)-sealSize]
+	}
 	d.properties(frozen(properties), rec)
 	return nil
 }
@@ -80,20 +84,24 @@ func (d *Decoder) properties(rest string, rec *Record) {
 		} else {
 			rest = ""
 		}
-		if end := strings.IndexByte(pair, nameEnd); end >= 0 {
-			d.property(pair[:end], pair[end+1:], rec)
+		// Comparing with the usual names is quicker than searching for a name's end.
+		switch {
+		case strings.HasPrefix(pair, prop.Tags+"\x01"):
+			rec.Tag = pair[len(prop.Tags)+1:]
+		case strings.HasPrefix(pair, prop.Keys+"\x01"):
+			rec.Keys = d.split(pair[len(prop.Keys)+1:])
+		case strings.HasPrefix(pair, prop.ID+"\x01"):
+			rec.ID = pair[len(prop.ID)+1:]
+		default:
+			if name, value, ok := strings.Cut(pair, "\x01"); ok {
+				rareProperty(name, value, rec)
+			}
 		}
 	}
 }
 
-func (d *Decoder) property(name, value string, rec *Record) {
+func rareProperty(name, value string, rec *Record) {
 	switch name {
-	case prop.Tags:
-		rec.Tag = value
-	case prop.Keys:
-		rec.Keys = d.split(value)
-	case prop.ID:
-		rec.ID = value
 	case prop.ShardKey:
 		rec.ShardKey = value
 	case prop.Wait:
@@ -133,10 +141,15 @@ func (d *Decoder) split(value string) []string {
 	}
 	keys := d.keys[:0]
 	for value != "" {
-		var key string
-		if key, value, _ = strings.Cut(value, " "); key != "" {
-			keys = append(keys, key)
+		end := strings.IndexByte(value, ' ')
+		if end < 0 {
+			keys = append(keys, value)
+			break
 		}
+		if end > 0 {
+			keys = append(keys, value[:end])
+		}
+		value = value[end+1:]
 	}
 	if len(keys) == 0 {
 		return nil

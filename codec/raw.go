@@ -20,6 +20,8 @@ const (
 // zero for every field.
 type Raw struct {
 	b []byte
+	// Parse has had to find these, and nearly every method needs them.
+	bodyEnd, propertiesAt int32
 }
 
 // PeekSize returns the size of the record that starts with header, once the
@@ -53,11 +55,19 @@ func Parse(b []byte) (Raw, error) {
 		return Raw{}, fmt.Errorf("%w: size %d exceeds the %d bytes at hand", ErrCorrupt, size, len(b))
 	}
 	b = b[:size:size]
-	if _, end := topicSpan(b, bodyEnd(b)); end+2 > size || end+2+int(be.Uint16(b[end:])) != size {
+	start := bodyStart(b)
+	end := start + int(be.Uint32(b[start-4:]))
+	propertiesAt := end + 1 + int(b[end]) + 2
+	if isV2(b) {
+		propertiesAt = end + 2 + int(be.Uint16(b[end:])) + 2
+	}
+	if propertiesAt > size || propertiesAt+int(be.Uint16(b[propertiesAt-2:])) != size {
 		return Raw{}, fmt.Errorf("%w: size %d does not fit the topic's and the properties' lengths", ErrCorrupt, size)
 	}
-	return Raw{b}, nil
+	return Raw{b, int32(end), int32(propertiesAt)}, nil
 }
+
+func isV2(b []byte) bool { return b[atMagic+3] == byte(MagicV2&0xFF) }
 
 // bornShift is how far the born host moves the fields after it.
 func bornShift(b []byte) int { return int(b[atSysFlag+3]&sysBornIPv6>>4) * ipv6Extra }
@@ -66,26 +76,11 @@ func bodyStart(b []byte) int {
 	return atBody + bornShift(b) + int(b[atSysFlag+3]&sysStoreIPv6>>5)*ipv6Extra
 }
 
-func bodyEnd(b []byte) int {
-	start := bodyStart(b)
-	return start + int(be.Uint32(b[start-4:]))
-}
-
-func topicSpan(b []byte, bodyEnd int) (start, end int) {
-	if b[atMagic+3] == byte(MagicV2&0xFF) {
-		return bodyEnd + 2, bodyEnd + 2 + int(be.Uint16(b[bodyEnd:]))
-	}
-	return bodyEnd + 1, bodyEnd + 1 + int(b[bodyEnd])
-}
-
-// parts cuts the record into what varies in length.
-func (r Raw) parts() (body, topic []byte, properties Properties) {
+func (r Raw) body() []byte {
 	if r.b == nil {
-		return nil, nil, nil
+		return nil
 	}
-	end := bodyEnd(r.b)
-	topicStart, topicEnd := topicSpan(r.b, end)
-	return r.b[bodyStart(r.b):end:end], r.b[topicStart:topicEnd:topicEnd], r.b[topicEnd+2:]
+	return r.b[bodyStart(r.b):r.bodyEnd:r.bodyEnd]
 }
 
 // header returns the fixed fields, or zeros for the zero Raw.
@@ -101,15 +96,18 @@ func (r Raw) Bytes() []byte { return r.b }
 
 // Topic returns the topic field.
 func (r Raw) Topic() []byte {
-	_, topic, _ := r.parts()
-	return topic
+	if r.b == nil {
+		return nil
+	}
+	start, end := r.bodyEnd+1, r.propertiesAt-2
+	if isV2(r.b) {
+		start++
+	}
+	return r.b[start:end:end]
 }
 
 // Properties returns the properties field, the reserved ones included.
-func (r Raw) Properties() Properties {
-	_, _, properties := r.parts()
-	return properties
-}
+func (r Raw) Properties() Properties { return r.b[r.propertiesAt:] }
 
 // QueueID returns the queue id field.
 func (r Raw) QueueID() int { return int(int32(be.Uint32(r.header()[atQueueID:]))) }
@@ -166,7 +164,7 @@ func (r Raw) Fields() Fields {
 		Retries:        int32(be.Uint32(h[atRetries+both:])),
 		PreparedOffset: int64(be.Uint64(h[atPrepared+both:])),
 	}
-	f.Body, f.Topic, f.Properties = r.parts()
+	f.Body, f.Topic, f.Properties = r.body(), r.Topic(), r.Properties()
 	return f
 }
 
@@ -177,21 +175,19 @@ func (r Raw) Check() error {
 	if r.b == nil {
 		return fmt.Errorf("%w: no record", ErrCorrupt)
 	}
-	start, end := bodyStart(r.b), bodyEnd(r.b)
-	if maskedCRC(r.b[start:end]) != be.Uint32(r.b[atBodyCRC:]) {
+	switch {
+	case maskedCRC(r.body()) != be.Uint32(r.b[atBodyCRC:]):
 		return fmt.Errorf("%w: the body does not match its CRC", ErrCorrupt)
-	}
-	if !r.Sealed() {
-		return r.checkUnsealed()
-	}
-	if !r.hasSealRoom() || !r.sealMatches(start, end) {
+	case r.hasSealRoom() && r.sealMatches():
+		return nil
+	case r.Sealed():
 		return fmt.Errorf("%w: the header, topic or properties do not match the seal", ErrCorrupt)
 	}
-	return nil
+	return r.checkUnsealed()
 }
 
 func (r Raw) checkUnsealed() error {
-	_, topic, properties := r.parts()
+	topic, properties := r.Topic(), r.Properties()
 	switch {
 	case len(topic) > maxTopicV2 || !wellSpelled(topic):
 		return fmt.Errorf("%w: %s is not a topic", ErrCorrupt, quote(string(topic)))

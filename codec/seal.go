@@ -56,7 +56,7 @@ func (r Raw) Seal(s Stamp) error {
 		b[size-fromMark] = markMore
 	}
 	b[size-fromLag] = '0' + byte(bits.Len64(uint64(max(0, s.LogOffset-s.Durable))))
-	hash := r.sealHash(bodyStart(b), bodyEnd(b))
+	hash := r.sealHash()
 	be.PutUint64(b[size-fromHash:], hexDigits(uint32(hash>>32)))
 	be.PutUint64(b[size-fromHash+8:], hexDigits(uint32(hash)))
 	return nil
@@ -82,28 +82,24 @@ func (r Raw) Stamp() Stamp {
 }
 
 func (r Raw) hasSealRoom() bool {
-	at := len(r.b) - sealSize
-	if at < MinSize || string(r.b[at:at+len(sealName)]) != sealName || r.b[len(r.b)-1] != valueEnd {
-		return false
-	}
 	// It must be a property of its own, not the end of another or of the body.
-	_, topicEnd := topicSpan(r.b, bodyEnd(r.b))
-	return at == topicEnd+2 || at > topicEnd+2 && r.b[at-1] == valueEnd
+	p := r.Properties()
+	at := len(p) - sealSize
+	return (at == 0 || at > 0 && p[at-1] == valueEnd) && string(p[at:at+len(sealName)]) == sealName && p[len(p)-1] == valueEnd
 }
 
-func (r Raw) sealMatches(bodyStart, bodyEnd int) bool {
-	hash, stored := r.sealHash(bodyStart, bodyEnd), r.b[len(r.b)-fromHash:]
+func (r Raw) sealMatches() bool {
+	hash, stored := r.sealHash(), r.b[len(r.b)-fromHash:]
 	return be.Uint64(stored) == hexDigits(uint32(hash>>32)) && be.Uint64(stored[8:]) == hexDigits(uint32(hash))
 }
 
-func (r Raw) sealHash(bodyStart, bodyEnd int) uint64 {
-	header, trailer := r.b[:bodyStart], r.b[bodyEnd:len(r.b)-fromHash]
+func (r Raw) sealHash() uint64 {
+	header, trailer := r.b[:bodyStart(r.b)], r.b[r.bodyEnd:len(r.b)-fromHash]
 	// Joining the two on the stack is faster than a streaming digest.
 	var joined [256]byte
-	if len(header)+len(trailer) <= len(joined) {
-		n := copy(joined[:], header)
-		n += copy(joined[n:], trailer)
-		return xxhash.Sum64(joined[:n])
+	if len(header) == atBody && len(trailer) <= len(joined)-atBody {
+		*(*[atBody]byte)(joined[:]) = [atBody]byte(header)
+		return xxhash.Sum64(joined[:atBody+copy(joined[atBody:], trailer)])
 	}
 	var d xxhash.Digest
 	d.Reset()

@@ -22,6 +22,7 @@ type Draft struct {
 	e       *Engine
 	encoder codec.Encoder
 	now     time.Time
+	clock   time.Time // the last reading of the wall clock
 	class   class
 	buf     []byte
 	items   []item // one for each record in buf
@@ -92,7 +93,7 @@ func (e *Engine) Draft() *Draft {
 	if !ok {
 		d = &Draft{e: e, encoder: codec.Encoder{Compression: e.cfg.Compression}}
 	}
-	d.now = time.Now()
+	d.Refresh()
 	return d
 }
 
@@ -111,8 +112,17 @@ func (d *Draft) reset() {
 	d.buf, d.items, d.class, d.stored, d.end, d.repeated = d.buf[:0], d.items[:0], upkeep, false, 0, false
 }
 
-// Refresh takes the time again, for a draft that was long in the making.
-func (d *Draft) Refresh() { d.now = time.Now() }
+// Refresh takes the time, which a draft that was long in the making should do again.
+func (d *Draft) Refresh() {
+	// Now reads two clocks and Since only one, so the wall clock is read, and a
+	// step of it noticed, once a millisecond.
+	if since := time.Since(d.clock); since >= 0 && since < time.Millisecond {
+		d.now = d.clock.Add(since)
+	} else {
+		d.clock = time.Now()
+		d.now = d.clock
+	}
+}
 
 // Len returns how many items the draft has.
 func (d *Draft) Len() int { return len(d.items) }
