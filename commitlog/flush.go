@@ -1,8 +1,6 @@
 package commitlog
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"math"
@@ -34,13 +32,13 @@ type flusher struct {
 	segmentsFlushed atomic.Int64
 
 	// Guarded by Log.mu.
-	flushAt       int64         // the end at which to call scheduleFlush
-	scheduled     bool          // flushTimer is running
-	flushingTo    int64         // what the flush under way will make durable
-	thisFlush     chan struct{} // closed when that one ends
-	nextFlush     chan struct{} // closed when the one after it ends
-	appends       int           // since the last flush began
-	expected      int           // how many the next flush may hope for
+	flushAt       int64  // the end at which to call scheduleFlush
+	scheduled     bool   // flushTimer is running
+	flushingTo    int64  // what the flush under way will make durable
+	thisFlush     *group // who wait for that one
+	nextFlush     *group // and for the one after it
+	appends       int    // since the last flush began
+	expected      int    // how many the next flush may hope for
 	lastFlushSize int64
 	flushes       int64
 	flushTime     time.Duration
@@ -51,7 +49,7 @@ type flusher struct {
 
 func (l *Log) startFlusher() {
 	l.flushWanted, l.segmentFlushed = make(chan struct{}, 1), make(chan struct{}, 1)
-	l.nextFlush = make(chan struct{})
+	l.nextFlush = newGroup()
 	l.flushTimer = time.AfterFunc(math.MaxInt64, l.askFlush)
 	l.flushTimer.Stop()
 	if !l.opts.Async {
@@ -64,7 +62,7 @@ func (l *Log) startFlusher() {
 				l.gather()
 				l.flush()
 			case <-l.stop:
-				close(l.nextFlush)
+				l.endGroup(l.nextFlush)
 				return
 			}
 		}
@@ -107,14 +105,14 @@ func (l *Log) flush() {
 	l.mu.Lock()
 	from, to, appends, failed := l.durable.Load(), l.End(), l.appends, l.failure != nil
 	retired, active := slices.Clone(l.retired), l.active
-	done := l.nextFlush
-	l.flushingTo, l.thisFlush, l.nextFlush, l.appends = to, done, make(chan struct{}), 0
+	waiters := l.nextFlush
+	l.flushingTo, l.thisFlush, l.nextFlush, l.appends = to, waiters, newGroup(), 0
 	if l.opts.Async {
 		l.flushTimer.Stop()
 		l.scheduled, l.flushAt = false, 0
 	}
 	l.mu.Unlock()
-	defer close(done)
+	defer l.endGroup(waiters)
 	defer signal(l.segmentFlushed)
 
 	// After a failed sync the kernel may have dropped the pages and marked them
@@ -211,80 +209,4 @@ func (l *Log) failLocked(cause error) error {
 		l.refusal = l.failure
 	}
 	return l.failure
-}
-
-// Flush makes all appends so far survive the process, and asks for them to be
-// made durable without waiting for that.
-func (l *Log) Flush() error {
-	defer l.askFlush()
-	return l.writeOut()
-}
-
-// Sync waits until all appends so far are durable.
-func (l *Log) Sync(ctx context.Context) error {
-	l.mu.Lock()
-	refusal := l.refusal
-	l.mu.Unlock()
-	if refusal != nil {
-		return refusal
-	}
-	return l.Wait(ctx, l.End())
-}
-
-// Wait waits until all below a log offset is durable. If it gives up, with
-// ErrFlushTimeout or the context's error, the records are still in the log.
-func (l *Log) Wait(ctx context.Context, end int64) error {
-	flush, err := l.join(end)
-	if flush == nil {
-		return err
-	}
-	timeout := time.NewTimer(l.opts.FlushTimeout)
-	defer timeout.Stop()
-	for progress := l.segmentsFlushed.Load(); ; {
-		select {
-		case <-flush:
-			if end <= l.durable.Load() {
-				return nil
-			}
-			return cmp.Or(l.Status().Failure, errs.ErrClosed)
-		case <-ctx.Done():
-			return l.giveUp(ctx.Err())
-		case <-timeout.C:
-			if !l.opts.Async || progress == l.segmentsFlushed.Load() {
-				return l.giveUp(l.timedOut())
-			}
-			progress = l.segmentsFlushed.Load()
-			timeout.Reset(l.opts.FlushTimeout)
-		}
-	}
-}
-
-// join returns the flush that will cover end, or nil if there is none to wait for.
-func (l *Log) join(end int64) (flush <-chan struct{}, err error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	switch {
-	case end <= l.durable.Load():
-		return nil, nil
-	case end > l.End():
-		return nil, fmt.Errorf("%w: log offset %d is past the end, %d", errs.ErrOutOfRange, end, l.End())
-	case l.failure != nil:
-		return nil, l.failure
-	case end <= l.flushingTo:
-		return l.thisFlush, nil
-	}
-	l.askFlush()
-	return l.nextFlush, nil
-}
-
-// giveUp keeps Wait's promise that the records are in the log.
-func (l *Log) giveUp(why error) error {
-	if err := l.writeOut(); err != nil {
-		return err
-	}
-	return why
-}
-
-func (l *Log) timedOut() error {
-	return fmt.Errorf("%w: the disk has not answered in %v", errs.ErrFlushTimeout, l.opts.FlushTimeout)
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math"
 	"math/bits"
-	"sync"
 	"time"
 
 	"github.com/millrace/millrace/internal/errs"
@@ -216,9 +215,6 @@ func (l *Log) extend(s *segment, upTo int64) error {
 	}
 	huge := s.mapping != nil && l.ahead >= 4*hugePage && from%hugePage == 0
 	hugeEnd := min(roundUp(upTo, hugePage), l.segmentSize)
-	if l.outrun(s.start + from) {
-		hugeEnd = min(max(hugeEnd, from+2*hugePage), l.segmentSize)
-	}
 	var err error
 	switch {
 	case huge && s.file.Reserve(from, hugeEnd-from) == nil:
@@ -232,25 +228,10 @@ func (l *Log) extend(s *segment, upTo int64) error {
 		return err
 	}
 	if s.mapping != nil {
-		prefault(s.mapping, from, upTo, huge)
+		s.mapping.Prefault(from, upTo-from, huge)
 	}
 	l.mu.Lock()
 	s.ready = upTo
 	l.mu.Unlock()
 	return nil
-}
-
-// outrun reports whether appends are about to run out of the room that is ready.
-func (l *Log) outrun(readyTo int64) bool { return readyTo-l.End() < 2*hugePage }
-
-// prefault gives a second huge page to a second goroutine. There is one only when
-// appends are about to wait, and so to leave a core free.
-func prefault(m vfs.Mapping, from, to int64, huge bool) {
-	var helper sync.WaitGroup
-	defer helper.Wait()
-	if end := to; huge && to-from > hugePage {
-		to = from + roundUp((to-from)/2, hugePage)
-		helper.Go(func() { m.Prefault(to, end-to, true) })
-	}
-	m.Prefault(from, to-from, huge)
 }

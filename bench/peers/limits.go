@@ -67,22 +67,33 @@ func bareSync(size int) runner {
 	}
 }
 
-// diskRate writes one large file, keeping the disk busy all the while.
+// diskRate writes one large file past the page cache, keeping the disk busy all
+// the while.
 func diskRate(dir string) (float64, error) {
-	return withFile(dir, func(f *os.File) (float64, error) {
-		chunk, began := randomBodies(4 << 20)[0], time.Now()
-		if err := unix.Fallocate(int(f.Fd()), 0, 0, bulkBytes); err != nil {
-			return 0, err
-		}
-		for at := int64(0); at < bulkBytes; at += int64(len(chunk)) {
-			if _, err := f.WriteAt(chunk, at); err != nil {
-				return 0, err
+	const chunk, writers = 4 << 20, 4
+	f, err := os.OpenFile(filepath.Join(dir, "data"), os.O_CREATE|os.O_WRONLY|unix.O_DIRECT, 0o644)
+	if err != nil {
+		return 0, err
+	}
+	aligned, err := unix.Mmap(-1, 0, chunk, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+	if err != nil {
+		return 0, errors.Join(err, f.Close())
+	}
+	copy(aligned, randomBodies(chunk)[0])
+	began, done := time.Now(), make(chan error)
+	err = unix.Fallocate(int(f.Fd()), 0, 0, bulkBytes+chunk)
+	for w := range int64(writers) {
+		go func() {
+			var err error
+			for at := w * chunk; at < bulkBytes && err == nil; at += writers * chunk {
+				_, err = f.WriteAt(aligned, at)
 			}
-			if err := unix.SyncFileRange(int(f.Fd()), at, int64(len(chunk)), unix.SYNC_FILE_RANGE_WRITE); err != nil {
-				return 0, err
-			}
-		}
-		err := unix.Fdatasync(int(f.Fd()))
-		return bulkBytes / 1e6 / time.Since(began).Seconds(), err
-	})
+			done <- err
+		}()
+	}
+	for range writers {
+		err = errors.Join(err, <-done)
+	}
+	err = errors.Join(err, unix.Fdatasync(int(f.Fd())))
+	return bulkBytes / 1e6 / time.Since(began).Seconds(), errors.Join(err, unix.Munmap(aligned), f.Close())
 }

@@ -27,6 +27,7 @@ type admission struct {
 	reserveShort    bool
 	entries         int64 // appended to indexes since Open
 	spilledEntries  int64
+	spilledQueues   int64
 	checkpointAt    int64 // the log's end at which the next is due
 	overhead        int64 // disk use besides the log, when entries was overheadEntries
 	overheadEntries int64
@@ -63,7 +64,8 @@ func (e *Engine) review(d *Draft) (obstacle, error) {
 	}
 
 	end, size, buffered := e.log.End(), int64(len(d.buf)), e.entries-e.spilledEntries
-	if buffered >= spillEntries {
+	// Each queue's entries cost three system calls, so many queues gather more.
+	if buffered >= min(max(spillEntries, 512*e.spilledQueues), 4*spillEntries) {
 		e.spiller.ask()
 	}
 	if end >= e.checkpointAt {

@@ -177,6 +177,6 @@ func (e *Engine) markIndexes() (im image, end int64, indexes []*consumequeue.Que
 		}
 	}
 	e.indexesReplaced = false
-	e.noteSpilled(entries)
+	e.noteSpilled(entries, len(queues))
 	return im, end, indexes, nil
 }

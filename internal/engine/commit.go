@@ -94,6 +94,9 @@ func (e *Engine) plan(d *Draft, storedAt int64) ([]byte, error) {
 		case it.op != nil:
 			raw.Place(state.OpQueue, 0, storedAt)
 		default:
+			if !it.pending {
+				it.topic = raw.Topic()
+			}
 			if err := e.planMessage(d, i, &p, storedAt); err != nil {
 				return nil, err
 			}
@@ -127,7 +130,7 @@ type planner struct {
 
 func (e *Engine) planMessage(d *Draft, i int, p *planner, now int64) (err error) {
 	it := &d.items[i]
-	name := d.topicOf(it)
+	name := it.topic
 	t := e.topic(name)
 	switch {
 	case it.pending:
@@ -206,7 +209,7 @@ func chooseQueue(t *state.Topic, name []byte, it *item) (int, error) {
 
 func (e *Engine) isDuplicate(d *Draft, i int, p *planner, t *state.Topic, now int64) bool {
 	it := &d.items[i]
-	key := dedup.Key{Topic: string(d.topicOf(it)), ID: it.dedupID}
+	key := dedup.Key{Topic: string(it.topic), ID: it.dedupID}
 	if first, ok := e.dedup.Find(key, now); ok && t != nil && first.LogOffset >= t.Born {
 		it.original = &Result{QueueID: first.QueueID, Offset: first.Offset, LogOffset: first.LogOffset}
 		return true
@@ -243,7 +246,7 @@ func (e *Engine) apply(d *Draft, at int64) {
 			continue
 		}
 		if it.q == nil || it.dedupID != "" {
-			e.applyUnusual(d, it)
+			e.applyUnusual(it)
 		}
 		if d.class == put {
 			e.counters.Puts++
@@ -263,10 +266,10 @@ func (e *Engine) apply(d *Draft, at int64) {
 }
 
 // applyUnusual creates a message's topic, schedules it, or remembers its id.
-func (e *Engine) applyUnusual(d *Draft, it *item) {
-	t := e.topic(d.topicOf(it))
+func (e *Engine) applyUnusual(it *item) {
+	t := e.topic(it.topic)
 	if t == nil {
-		t = e.state.Grow(string(d.topicOf(it)), 1, it.LogOffset)
+		t = e.state.Grow(string(it.topic), 1, it.LogOffset)
 		e.topicChanged(t)
 	}
 	if it.pending {

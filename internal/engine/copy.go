@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"bytes"
 	"slices"
 	"strconv"
 	"strings"
@@ -54,15 +53,13 @@ func (d *Draft) addCopy(f *codec.Fields, queue int, check Check) (*item, error) 
 
 // addPending adds a copy that waits until due to be delivered to a queue of f.Topic.
 func (d *Draft) addPending(f *codec.Fields, queue int, due int64, check Check) (*item, error) {
-	target := prop.Place{Topic: string(f.Topic), Queue: queue, N: due}.String()
-	topicLen := len(f.Topic)
+	topic, target := f.Topic, prop.Place{Topic: string(f.Topic), Queue: queue, N: due}.String()
 	f.Topic, f.Magic, f.Properties = []byte(state.System), codec.MagicV1, f.Properties.Append(prop.Target, target)
 	it, err := d.addCopy(f, queue, check)
 	if err != nil {
 		return nil, err
 	}
-	it.pending, it.due = true, due
-	it.topicAt, it.topicLen = bytes.LastIndex(d.buf, []byte(target)), topicLen
+	it.pending, it.due, it.topic = true, due, topic
 	return it, nil
 }
 

@@ -53,8 +53,7 @@ type item struct {
 
 	// A message has queue, and a pending one has due too. An op has neither.
 	op       state.Op
-	topicAt  int // where in the buffer its topic, or its target, is
-	topicLen int
+	topic    []byte // a pending message's target; for any other, set by plan
 	queue    int
 	follows  bool // goes where the item before it went
 	sharded  bool
@@ -237,15 +236,9 @@ func (d *Draft) add(buf []byte) (*item, error) {
 		return nil, fmt.Errorf("%w: the append reaches %d bytes as records, and a segment holds %d",
 			errs.ErrTooLarge, len(buf), d.e.segmentSize-commitlog.BlankSize)
 	}
-	raw, err := codec.Parse(buf[start:])
-	if err != nil {
-		return nil, err
-	}
 	d.buf, d.items = buf, append(d.items, item{})
 	it := &d.items[len(d.items)-1]
-	topic := raw.Topic()
-	it.size, it.topicLen = len(buf)-start, len(topic)
-	it.topicAt = len(buf) - len(raw.Properties()) - 2 - len(topic)
+	it.size = len(buf) - start
 	return it, nil
 }
 
@@ -253,5 +246,3 @@ func (d *Draft) truncate(items, bytes int) {
 	clear(d.items[items:])
 	d.items, d.buf = d.items[:items], d.buf[:bytes]
 }
-
-func (d *Draft) topicOf(it *item) []byte { return d.buf[it.topicAt : it.topicAt+it.topicLen] }

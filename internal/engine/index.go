@@ -91,14 +91,14 @@ func (e *Engine) spill() error {
 			return err
 		}
 	}
-	e.noteSpilled(entries)
+	e.noteSpilled(entries, len(queues))
 	return nil
 }
 
-func (e *Engine) noteSpilled(entries int64) {
+func (e *Engine) noteSpilled(entries int64, queues int) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.spilledEntries = entries
+	e.spilledEntries, e.spilledQueues = entries, int64(queues)
 }
 
 func (e *Engine) takeDropped() []*state.Topic {

@@ -1,0 +1,129 @@
+package commitlog
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/millrace/millrace/internal/errs"
+)
+
+// group is those who wait for one flush. They share a timer, since one each would
+// be half of the work of a synchronous append.
+type group struct {
+	done chan struct{} // closed when the flush ends
+	// alert is closed then too, or sooner if the first waiter's time is up.
+	alert chan struct{}
+
+	// Guarded by Log.mu.
+	alarm *time.Timer
+	ended bool
+}
+
+func newGroup() *group { return &group{done: make(chan struct{}), alert: make(chan struct{})} }
+
+func (l *Log) endGroup(g *group) {
+	l.mu.Lock()
+	g.ended = true
+	alerted := g.alarm != nil && !g.alarm.Stop()
+	l.mu.Unlock()
+	if close(g.done); !alerted {
+		close(g.alert)
+	}
+}
+
+// Flush makes all appends so far survive the process, and asks for them to be
+// made durable without waiting for that.
+func (l *Log) Flush() error {
+	defer l.askFlush()
+	return l.writeOut()
+}
+
+// Sync waits until all appends so far are durable.
+func (l *Log) Sync(ctx context.Context) error {
+	l.mu.Lock()
+	refusal := l.refusal
+	l.mu.Unlock()
+	if refusal != nil {
+		return refusal
+	}
+	return l.Wait(ctx, l.End())
+}
+
+// Wait waits until all below a log offset is durable. If it gives up, with
+// ErrFlushTimeout or the context's error, the records are still in the log.
+func (l *Log) Wait(ctx context.Context, end int64) error {
+	g, err := l.join(end)
+	if g == nil {
+		return err
+	}
+	began, progress := time.Now(), l.segmentsFlushed.Load()
+	if ended := ctx.Done(); ended == nil {
+		<-g.alert // much cheaper than a select
+	} else {
+		select {
+		case <-g.alert:
+		case <-ended:
+		}
+	}
+	if end <= l.durable.Load() {
+		return nil
+	}
+
+	timeout := time.NewTimer(l.opts.FlushTimeout - time.Since(began))
+	defer timeout.Stop()
+	for {
+		select {
+		case <-g.done:
+			if end <= l.durable.Load() {
+				return nil
+			}
+			return cmp.Or(l.Status().Failure, errs.ErrClosed)
+		case <-ctx.Done():
+			return l.giveUp(ctx.Err())
+		case <-timeout.C:
+			if !l.opts.Async || progress == l.segmentsFlushed.Load() {
+				return l.giveUp(l.timedOut())
+			}
+			progress = l.segmentsFlushed.Load()
+			timeout.Reset(l.opts.FlushTimeout)
+		}
+	}
+}
+
+// join returns the group whose flush will cover end, or nil if there is none to
+// wait for.
+func (l *Log) join(end int64) (*group, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case end <= l.durable.Load():
+		return nil, nil
+	case end > l.End():
+		return nil, fmt.Errorf("%w: log offset %d is past the end, %d", errs.ErrOutOfRange, end, l.End())
+	case l.failure != nil:
+		return nil, l.failure
+	}
+	g := l.thisFlush
+	if end > l.flushingTo {
+		g = l.nextFlush
+		l.askFlush()
+	}
+	if g.alarm == nil && !g.ended {
+		g.alarm = time.AfterFunc(l.opts.FlushTimeout, func() { close(g.alert) })
+	}
+	return g, nil
+}
+
+// giveUp keeps Wait's promise that the records are in the log.
+func (l *Log) giveUp(why error) error {
+	if err := l.writeOut(); err != nil {
+		return err
+	}
+	return why
+}
+
+func (l *Log) timedOut() error {
+	return fmt.Errorf("%w: the disk has not answered in %v", errs.ErrFlushTimeout, l.opts.FlushTimeout)
+}
