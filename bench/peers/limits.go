@@ -67,11 +67,18 @@ func bareSync(size int) runner {
 	}
 }
 
-// diskRate writes one large file past the page cache, keeping the disk busy all
-// the while.
-func diskRate(dir string) (float64, error) {
+// diskRate writes one large file, keeping the disk busy all the while.
+func diskRate(direct bool) runner {
+	return func(dir string) (float64, error) { return writeLargeFile(dir, direct) }
+}
+
+func writeLargeFile(dir string, direct bool) (float64, error) {
 	const chunk, writers = 4 << 20, 4
-	f, err := os.OpenFile(filepath.Join(dir, "data"), os.O_CREATE|os.O_WRONLY|unix.O_DIRECT, 0o644)
+	flags := os.O_CREATE | os.O_WRONLY
+	if direct {
+		flags |= unix.O_DIRECT
+	}
+	f, err := os.OpenFile(filepath.Join(dir, "data"), flags, 0o644)
 	if err != nil {
 		return 0, err
 	}
@@ -86,7 +93,9 @@ func diskRate(dir string) (float64, error) {
 		go func() {
 			var err error
 			for at := w * chunk; at < bulkBytes && err == nil; at += writers * chunk {
-				_, err = f.WriteAt(aligned, at)
+				if _, err = f.WriteAt(aligned, at); err == nil && !direct {
+					err = unix.SyncFileRange(int(f.Fd()), at, chunk, unix.SYNC_FILE_RANGE_WRITE)
+				}
 			}
 			done <- err
 		}()

@@ -22,7 +22,8 @@ func ownLoads() []*load {
 	async := settings{writers: 1}
 	return []*load{
 		{name: "4 GB of 1 KiB batches and a Sync", unit: "MB/s", entrants: []entrant{
-			{name: "the disk", run: diskRate},
+			{name: "the disk, with O_DIRECT", run: diskRate(true)},
+			{name: "the disk, through the page cache", run: diskRate(false)},
 			{name: "millrace", run: own(bulk)},
 		}},
 		{name: "Put, async, 128 B, varied", unit: "msgs/s", entrants: []entrant{

@@ -28,7 +28,8 @@ type admission struct {
 	entries         int64 // appended to indexes since Open
 	spilledEntries  int64
 	spilledQueues   int64
-	checkpointAt    int64 // the log's end at which the next is due
+	checkpointFrom  int64 // the log's end when the last was saved, or asked for
+	checkpointSize  int64
 	overhead        int64 // disk use besides the log, when entries was overheadEntries
 	overheadEntries int64
 	sweptSegment    int64 // the log's newest segment at the last review
@@ -68,8 +69,8 @@ func (e *Engine) review(d *Draft) (obstacle, error) {
 	if buffered >= min(max(spillEntries, 512*e.spilledQueues), 4*spillEntries) {
 		e.spiller.ask()
 	}
-	if end >= e.checkpointAt {
-		e.checkpointAt = end + minCheckpointGap
+	if end >= e.checkpointFrom+e.checkpointGap() {
+		e.checkpointFrom = end
 		e.checkpointer.ask()
 	}
 	stride := min(1<<20, e.segmentSize/2)

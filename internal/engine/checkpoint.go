@@ -126,12 +126,17 @@ func (e *Engine) tryCheckpoint(ctx context.Context) error {
 	}
 	e.checkpointedAt = end
 
-	// Keep the cost of checkpoints a small part of the cost of the log: each has
-	// to be written whole, and costs a sync for every busy queue.
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.checkpointAt = end + max(minCheckpointGap, 64*int64(len(data)), int64(len(indexes))<<18)
+	e.checkpointFrom, e.checkpointSize = end, int64(len(data))
 	return nil
+}
+
+// checkpointGap returns how much log lies between two checkpoints. That keeps
+// their cost a small part of the log's: each has to be written whole, and costs a
+// sync for every busy queue.
+func (e *Engine) checkpointGap() int64 {
+	return max(minCheckpointGap, 64*e.checkpointSize, min(e.spilledQueues<<20, 1<<30))
 }
 
 // syncIndexes syncs many at once, which lets the disk share its flushes among them.

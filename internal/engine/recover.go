@@ -56,7 +56,7 @@ func (e *Engine) recover() error {
 		return err
 	}
 	e.dedup.Expire(time.Now().UnixMilli())
-	e.checkpointedAt, e.checkpointAt = saved.LogOffset, saved.LogOffset+minCheckpointGap
+	e.checkpointedAt, e.checkpointFrom = saved.LogOffset, saved.LogOffset
 	e.logRecovery()
 	if err := e.measureOverhead(); err != nil || e.cfg.Log.ReadOnly || e.cfg.skipChores {
 		return err
