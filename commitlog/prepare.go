@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"math/bits"
+	"sync"
 	"time"
 
 	"github.com/millrace/millrace/internal/errs"
@@ -27,11 +28,13 @@ type preparer struct {
 	prepareAt     int64 // the end at which to wake it; guarded by Log.mu
 	prepareWanted chan struct{}
 	requests      chan roomRequest
+	openMu        sync.Mutex // held to open Log.next; taken before Log.mu
 
 	// Its own.
-	ahead    int64 // how much room it keeps, which follows the rate of appends
-	lapStart int64 // the end when it last judged that rate
-	lapBegan time.Time
+	ahead       int64 // how much room it keeps, which follows the rate of appends
+	lapStart    int64 // the end when it last judged that rate
+	lapBegan    time.Time
+	openedAfter int64 // the start of the last segment that it opened early
 }
 
 type roomRequest struct {
@@ -155,6 +158,13 @@ func (l *Log) lookAhead() {
 		}
 	}
 
+	// A new segment's directory sync waits behind the flush under way, for longer
+	// than fast appends have room. So it starts early, and on the side.
+	if l.opts.Async && !refused && l.ahead == l.boundAhead(math.MaxInt64) && end > max(active.start, l.openedAfter) {
+		l.openedAfter = active.start + l.segmentSize
+		l.background.Go(func() { _, _ = l.openNext(active) }) // extendNext will meet any error again
+	}
+
 	step := min(max(l.ahead/4, blockSize), hugePage)
 	if !refused && active.start+ready < end+l.ahead {
 		var err error
@@ -183,22 +193,31 @@ func (l *Log) boundAhead(ahead int64) int64 {
 func roundUp(n, unit int64) int64 { return (n + unit - 1) / unit * unit }
 
 // extendNext extends the segment that follows prev, unless appends have reached it.
-func (l *Log) extendNext(prev *segment, upTo int64) (err error) {
+func (l *Log) extendNext(prev *segment, upTo int64) error {
+	next, err := l.openNext(prev)
+	if next == nil {
+		return err
+	}
+	return l.extend(next, upTo)
+}
+
+// openNext returns the segment that follows prev, or nil if appends have reached it.
+func (l *Log) openNext(prev *segment) (next *segment, err error) {
+	l.openMu.Lock()
+	defer l.openMu.Unlock()
 	l.mu.Lock()
 	rolled, next := l.active != prev, l.next
 	l.mu.Unlock()
 	if rolled {
-		return nil
+		return nil, nil
 	}
 	if next == nil {
-		if next, err = l.openSegment(prev.start + l.segmentSize); err != nil {
-			return err
-		}
+		next, err = l.openSegment(prev.start + l.segmentSize)
 		l.mu.Lock()
 		l.next = next
 		l.mu.Unlock()
 	}
-	return l.extend(next, upTo)
+	return next, err
 }
 
 // extend readies a segment up to a position. Nobody writes past s.ready, so it
