@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -48,7 +49,7 @@ func TestRoundTrip(t *testing.T) {
 
 func TestEveryFlippedBitIsCaught(t *testing.T) {
 	b := sealed(t, codec.None, full())
-	padded := append(b, make([]byte, 1<<16)...)
+	padded := slices.Concat(b, make([]byte, 1<<16))
 	for bit := range 8 * len(b) {
 		padded[bit/8] ^= 1 << (bit % 8)
 		_, err := codec.Decode(padded)
@@ -60,7 +61,7 @@ func TestEveryFlippedBitIsCaught(t *testing.T) {
 
 func TestEveryTornRecordIsCaught(t *testing.T) {
 	b := sealed(t, codec.None, full())
-	for n := range len(b) {
+	for n := range b {
 		check.Is(t, check.Err(codec.Decode(b[:n])), codec.ErrCorrupt)
 		check.Is(t, check.Err(codec.Decode(append(b[:n:n], make([]byte, len(b)-n)...))), codec.ErrCorrupt)
 	}

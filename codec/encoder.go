@@ -30,7 +30,8 @@ func (e *Encoder) Append(dst []byte, m *Message, shared Properties, now time.Tim
 		return dst, ID{}, bodyTooLarge(len(m.Body))
 	}
 	start, millis := len(dst), now.UnixMilli()
-	b := append(slices.Grow(dst, atBody+len(m.Body))[:start+atBody], m.Body...)
+	b := slices.Grow(dst, atBody+len(m.Body))[:start+atBody]
+	b = append(b, m.Body...)
 	var sysFlag uint32
 	if e.Compression != None && len(m.Body) >= minCompressed && len(m.Body) <= maxInflated {
 		var err error

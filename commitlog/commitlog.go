@@ -204,7 +204,7 @@ func (l *Log) Close() error {
 // tidy gives back the space taken ahead, and records that all is durable.
 func (l *Log) tidy() error {
 	l.flushTimer.Stop()
-	if l.Status().Failure != nil {
+	if failed := l.Status().Failure != nil; failed { // which Close reports
 		return nil
 	}
 	used := l.End() - l.active.start

@@ -85,7 +85,8 @@ func runWriters(s *millrace.Store, life int, durable bool) error {
 				for i := range msgs {
 					msgs[i] = millrace.Message{Topic: events.Topic, Body: []byte(part(name, i)), NoWait: !durable && w == 0}
 				}
-				receipts, err := make([]millrace.Receipt, 1), error(nil)
+				receipts := make([]millrace.Receipt, 1)
+				var err error
 				if len(msgs) == 1 {
 					receipts[0], err = s.Put(ctx, msgs[0])
 				} else {
@@ -107,7 +108,7 @@ func runWriters(s *millrace.Store, life int, durable bool) error {
 
 // checkAppends sees that every append in a store is whole and right, and that
 // those that were acknowledged are where their receipts said.
-func checkAppends(t *testing.T, dir string, acknowledged []string) (torn bool) {
+func checkAppends(t *testing.T, dir string, acknowledged []string) {
 	t.Helper()
 	s, err := millrace.Open(dir, &millrace.Options{SegmentSize: 256 << 10})
 	check.OK(t, err)
@@ -126,7 +127,6 @@ func checkAppends(t *testing.T, dir string, acknowledged []string) (torn bool) {
 		check.That(t, found[line], "append and offset %q was acknowledged and is lost", line)
 	}
 	check.OK(t, errors.Join(s.Close(), check.Err(millrace.Verify(t.Context(), dir))))
-	return s.Recovery().TornBytes > 0
 }
 
 func TestKilledWriter(t *testing.T) {

@@ -21,6 +21,7 @@ type image struct {
 	snapshot, pending       []byte
 	marks                   [][]byte // of the indexes, in the order of State.Queues; none in a backup
 	ids                     []dedup.Entry
+	dedupWindow             int64
 	storedAt, indexFileSize int64
 }
 
@@ -29,6 +30,7 @@ func (im *image) code(c *wire.Coder) {
 	c.Bytes(&im.pending)
 	wire.Slice(c, &im.marks, (*wire.Coder).Bytes)
 	dedup.Code(c, &im.ids)
+	wire.Int(c, &im.dedupWindow)
 	wire.Int(c, &im.storedAt)
 	wire.Int(c, &im.indexFileSize)
 	c.Require(validIndexFileSize(im.indexFileSize))
@@ -49,7 +51,7 @@ func (e *Engine) capture() (im image, end int64) {
 	var pending wire.Coder
 	e.state.Schedule.EncodePending(&pending)
 	return image{
-		snapshot: e.state.Snapshot(), pending: pending.Rest(), ids: e.dedup.Entries(),
+		snapshot: e.state.Snapshot(), pending: pending.Rest(), ids: e.dedup.Entries(), dedupWindow: e.dedup.Window,
 		storedAt: e.storedAt, indexFileSize: e.indexFileSize,
 	}, e.log.End()
 }
@@ -69,6 +71,9 @@ func (e *Engine) restore(data []byte) (map[queueLife]savedIndex, error) {
 		return nil, pending.Err()
 	}
 	e.state, e.storedAt, e.indexFileSize = s, im.storedAt, im.indexFileSize
+	if e.cfg.repairing { // which knows no options, and must not forget the ids
+		e.dedup.Window = im.dedupWindow
+	}
 	for _, entry := range im.ids {
 		e.dedup.Add(entry)
 	}

@@ -38,8 +38,8 @@ type Config struct {
 	DedupWindow    time.Duration
 	Logger         *slog.Logger
 
-	// For Verify and Repair, which look at a store and must not run it.
-	skipIndexing, skipChores bool
+	// Verify builds no index, and Repair runs no chore.
+	verifying, repairing bool
 }
 
 // Engine is an open store.
@@ -116,7 +116,7 @@ func open(ctx context.Context, dir string, cfg Config) (*Engine, error) {
 		e.cancel()
 		return nil, errors.Join(err, e.log.Close())
 	}
-	if !cfg.Log.ReadOnly && !cfg.skipChores {
+	if !cfg.Log.ReadOnly && !cfg.repairing {
 		e.startChores()
 	}
 	return e, nil
@@ -219,7 +219,9 @@ func (e *Engine) Close() error {
 	go func() {
 		e.background.Wait()
 		var err error
-		if flushErr == nil && !e.cfg.Log.ReadOnly {
+		// Where Repair found no checkpoint it has not learned the dedup window. The
+		// next Open will have to find the ids in the log.
+		if flushErr == nil && !e.cfg.Log.ReadOnly && (!e.cfg.repairing || e.recovery.resumed) {
 			// The messages are safe without it, so a full disk is no reason to fail.
 			if err = e.checkpoint(context.Background()); errors.Is(err, errs.ErrFull) {
 				e.cfg.Logger.Warn("no room for a checkpoint; the next Open will replay more of the log", "error", err)

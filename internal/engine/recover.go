@@ -17,6 +17,7 @@ type Recovery struct {
 	RebuiltIndexes int
 	Damage         []*commitlog.CorruptError // in what was replayed; at most maxListed
 	Adopted        bool
+	resumed        bool // from a checkpoint
 	indexDamage    []*commitlog.CorruptError
 }
 
@@ -37,7 +38,8 @@ func (e *Engine) recover() error {
 	if err != nil { // there is none, or it is that of a program that used the bare log
 		saved.LogOffset = 0
 	}
-	r := replayer{e: e, ours: marks != nil}
+	e.recovery.resumed = err == nil
+	r := replayer{e: e, ours: e.recovery.resumed}
 	if err := r.replay(saved.LogOffset, end); err != nil {
 		return err
 	}
@@ -47,7 +49,7 @@ func (e *Engine) recover() error {
 			return err
 		}
 	}
-	if marks == nil {
+	if !e.recovery.resumed {
 		if err := r.useOldFiles(); err != nil {
 			return err
 		}
@@ -58,7 +60,7 @@ func (e *Engine) recover() error {
 	e.dedup.Expire(time.Now().UnixMilli())
 	e.checkpointedAt, e.checkpointFrom = saved.LogOffset, saved.LogOffset
 	e.logRecovery()
-	if err := e.measureOverhead(); err != nil || e.cfg.Log.ReadOnly || e.cfg.skipChores {
+	if err := e.measureOverhead(); err != nil || e.cfg.Log.ReadOnly || e.cfg.repairing {
 		return err
 	}
 	if e.recovery.Replayed > 0 || e.indexesReplaced {
@@ -95,7 +97,7 @@ func (e *Engine) openIndexes(saved map[queueLife]savedIndex, from, end int64) er
 		}
 		q.Index.Store(job.index)
 		q.Visible.Store(q.Next)
-		if job.next < job.goal && !e.cfg.skipIndexing {
+		if job.next < job.goal && !e.cfg.verifying {
 			jobs = append(jobs, job)
 		}
 	}

@@ -23,7 +23,7 @@ func Repair(ctx context.Context, dir string, cfg Config) (report Report, err err
 	if _, err := vfs.For(dir).List(filepath.Join(dir, layout.CommitLog)); err != nil { // Open would create it
 		return Report{}, err
 	}
-	cfg.skipChores = true
+	cfg.repairing = true
 	e, err := open(ctx, dir, cfg)
 	if err != nil {
 		return Report{}, err

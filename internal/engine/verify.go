@@ -56,7 +56,7 @@ func Verify(ctx context.Context, dir string, cfg Config) (Report, error) {
 	if err := ctx.Err(); err != nil {
 		return Report{}, err
 	}
-	cfg.Log.ReadOnly, cfg.skipIndexing = true, true
+	cfg.Log.ReadOnly, cfg.verifying = true, true
 	e, err := open(ctx, dir, cfg)
 	if err != nil {
 		return Report{}, err

@@ -126,7 +126,7 @@ func (d *Disk) clone(cut *chance) *Disk {
 			return copies[n]
 		}
 		if n.entries == nil {
-			if copies[n] = (&node{contents: n.contents.clone(cut)}); live {
+			if copies[n] = (&node{contents: n.clone(cut)}); live {
 				c.used += int64(len(copies[n].blocks))
 			}
 			return copies[n]

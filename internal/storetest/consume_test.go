@@ -71,7 +71,7 @@ func TestGroupsAreIndependentAndFollowTheTopic(t *testing.T) {
 		oldest := f.consume(with(func(s *millrace.Subscription) { s.Group = "oldest" }), nil)
 		newest := f.consume(with(func(s *millrace.Subscription) { s.Group, s.FromNewest = "newest", true }), nil)
 		pass(0)
-		f.createTopic("orders", 2)
+		f.createOrders(2)
 		f.send(millrace.Message{Topic: "orders", Body: []byte("b")}, millrace.ToQueue(1))
 		pass(0)
 		check.OK(t, f.DeleteTopic(f.ctx, "orders"))
@@ -111,7 +111,7 @@ func TestTheOffsetNeverPassesAnUnfinishedMessage(t *testing.T) {
 
 func TestOrderHoldsAsCallsComeAndGo(t *testing.T) {
 	simulate(t, millrace.Options{Flush: millrace.FlushAsync}, func(t *testing.T, f *fixture) {
-		f.createTopic("orders", 4)
+		f.createOrders(4)
 		f.put("orders", numbered(400, 0)...)
 		var next, busy [4]atomic.Int64
 		handle := func(_ context.Context, r millrace.Record) error {

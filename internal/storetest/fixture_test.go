@@ -138,14 +138,14 @@ func (f *fixture) put(topic string, bodies ...string) (receipts []millrace.Recei
 	return receipts
 }
 
-func (f *fixture) createTopic(name string, queues int) {
+func (f *fixture) createOrders(queues int) {
 	f.t.Helper()
-	check.OK(f.t, f.CreateTopic(f.ctx, name, millrace.TopicConfig{Queues: queues}))
+	check.OK(f.t, f.CreateTopic(f.ctx, orders.Topic, millrace.TopicConfig{Queues: queues}))
 }
 
-func (f *fixture) records(q millrace.Queue, opts ...millrace.ReadOption) []millrace.Record {
+func (f *fixture) records(q millrace.Queue) []millrace.Record {
 	f.t.Helper()
-	return check.All(f.t, f.Read(q, millrace.Oldest, opts...))
+	return check.All(f.t, f.Read(q, millrace.Oldest))
 }
 
 func (f *fixture) checkBodies(q millrace.Queue, want ...string) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -117,7 +118,7 @@ func TestReadOnlyOnACrashedStoreWritesNothing(t *testing.T) {
 		f.cutPower(1)
 		f.close()
 		f.disk.SetHook(func(op, name string) error {
-			if !strings.Contains("open list stat read", op) {
+			if !slices.Contains([]string{"open", "list", "stat", "read"}, op) {
 				t.Errorf("%s %s", op, name)
 			}
 			return nil

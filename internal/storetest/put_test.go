@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -37,9 +38,9 @@ func TestEveryFieldComesBack(t *testing.T) {
 
 func TestQueueChoice(t *testing.T) {
 	f := open(t, millrace.Options{Flush: millrace.FlushAsync, SegmentSize: small}) // so that puts have to wait for room
-	f.createTopic("orders", 2)
-	f.createTopic("orders", 4)
-	f.createTopic("orders", 4)
+	f.createOrders(2)
+	f.createOrders(4)
+	f.createOrders(4)
 	check.Is(t, f.CreateTopic(f.ctx, "orders", millrace.TopicConfig{Queues: 3}), millrace.ErrInvalid, "shrink")
 	used := map[int]bool{}
 	for i := range 40 {
@@ -116,7 +117,8 @@ func TestConcurrentPutsAreGaplessAndBatchesContiguous(t *testing.T) {
 				writers.Go(func() {
 					for i := range 30 {
 						msgs := slices.Repeat([]millrace.Message{{Topic: "orders", Body: fmt.Append(nil, w, i)}}, 1+i%3)
-						receipts, err := make([]millrace.Receipt, 1), error(nil)
+						receipts := make([]millrace.Receipt, 1)
+						var err error
 						if len(msgs) == 1 {
 							receipts[0], err = f.Put(f.ctx, msgs[0])
 						} else {
@@ -174,7 +176,15 @@ func TestDedup(t *testing.T) {
 	simulate(t, millrace.Options{DedupWindow: time.Minute}, func(t *testing.T, f *fixture) {
 		m := func(id string) millrace.Message { return millrace.Message{Topic: "orders", ID: id, Body: []byte(id)} }
 		first := f.send(m("a"))
-		for _, restart := range []func(){func() {}, f.crash, f.reopen, f.forgetCaches} {
+		repairWithout := func(cache string) func() {
+			return func() {
+				f.close()
+				f.removeAll(filepath.Join(f.dir, cache))
+				check.OK(t, check.Err(millrace.Repair(f.ctx, f.dir)))
+				f.open()
+			}
+		}
+		for _, restart := range []func(){func() {}, f.crash, f.reopen, f.forgetCaches, repairWithout("consumequeue"), repairWithout("state")} {
 			restart()
 			again := f.send(m("a"))
 			check.That(t, again.Duplicate && !first.Duplicate && again.OffsetID() == first.OffsetID() && again.Offset == 0, "got %+v", again)

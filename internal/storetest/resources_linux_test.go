@@ -92,7 +92,7 @@ func TestTenThousandQueuesWithFewDescriptors(t *testing.T) {
 	check.OK(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: 256, Max: was.Max}))
 	defer func() { check.OK(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &was)) }()
 	f := open(t, millrace.Options{Flush: millrace.FlushAsync})
-	f.createTopic("orders", queues)
+	f.createOrders(queues)
 	all := numbered(queues, 0)
 	f.put("orders", all...)
 	f.reopen()

@@ -42,7 +42,7 @@ func TestConsumedWaitsForEveryGroup(t *testing.T) {
 		check.OK(t, f.CreateTopic(f.ctx, "kept", millrace.TopicConfig{Retention: &millrace.TopicRetention{}}))
 		f.put("kept", "a")
 		f.put("no-group", "a")
-		f.createTopic("orders", 2)
+		f.createOrders(2)
 		f.put("orders", numbered(400, 500)...)
 		check.OK(t, errors.Join(f.CommitOffset(f.ctx, "slow", orders, 50), f.CommitOffset(f.ctx, "slow", millrace.Queue{Topic: "kept"}, 1)))
 		f.consume(billing, nil)

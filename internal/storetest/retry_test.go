@@ -145,8 +145,8 @@ func TestDelaysAreNeverEarlyAndComeOnce(t *testing.T) {
 }
 
 func TestADelayThatCameDueWhileClosed(t *testing.T) {
-	simulate(t, millrace.Options{}, func(t *testing.T, f *fixture) {
-		f.createTopic("orders", 3)
+	simulate(t, millrace.Options{}, func(_ *testing.T, f *fixture) {
+		f.createOrders(3)
 		f.send(millrace.Message{Topic: "orders", Body: []byte("late"), DeliverAt: time.Now().Add(time.Hour)}, millrace.ToQueue(2))
 		f.close()
 		pass(2 * time.Hour)

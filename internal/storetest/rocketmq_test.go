@@ -175,7 +175,7 @@ func TestWhatCannotBeReadIsNamed(t *testing.T) {
 func TestExportAndOpenGiveTheSameStore(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := open(t, millrace.Options{SegmentSize: 4 * small, Compression: millrace.Zstd, Retention: millrace.Retention{MaxAge: time.Hour}})
-		f.createTopic("orders", 3)
+		f.createOrders(3)
 		f.put("expired", "a", "b")
 		f.put("orders", numbered(99, 500)...)
 		pass(2 * time.Hour)

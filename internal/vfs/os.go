@@ -108,7 +108,7 @@ func (v view) ReadAt(p []byte, off int64) (n int, err error) {
 	if off >= int64(v.Len()) {
 		return 0, ErrFault
 	}
-	err = ErrFault
+	err = ErrFault //nolint:wastedassign // it stands if the read faults
 	defer endGuard(debug.SetPanicOnFault(true))
 	return v.ReaderAt.ReadAt(p, off)
 }
