@@ -7,9 +7,11 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"regexp"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/millrace/millrace/codec"
@@ -155,6 +157,19 @@ func TestCompression(t *testing.T) {
 			check.OK(t, err)
 			check.That(t, string(rec.Body) == body && rec.Size < len(body) == shrinks, "algorithm %d: %d bytes took %d", c, len(body), rec.Size)
 		}
+	}
+}
+
+func TestCompressionWorksAcrossSynctestBubbles(t *testing.T) {
+	body := bytes.Repeat([]byte("a"), 200_000)
+	for _, c := range slices.Repeat([]codec.Compression{codec.Zlib, codec.Zstd, codec.LZ4}, 5) {
+		runtime.GC() // which in the end empties the pools
+		synctest.Test(t, func(t *testing.T) {
+			rec, err := codec.Decode(sealed(t, c, codec.Message{Topic: "t", Body: body}))
+			check.OK(t, err)
+			check.Equal(t, rec.Body, body)
+		})
+		check.OK(t, check.Err(codec.Decode(sealed(t, c, codec.Message{Topic: "t", Body: body}))))
 	}
 }
 

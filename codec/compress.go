@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"runtime"
 	"sync"
 
 	"github.com/klauspost/compress/zlib"
@@ -43,9 +44,10 @@ type decompressor func(src io.Reader) (io.Reader, error)
 type algorithm struct {
 	sysFlag         uint32
 	newCompressor   func() (compressor, error)
-	newDecompressor func() (decompressor, error)
+	newDecompressor func() decompressor
 
 	compressors, decompressors sync.Pool
+	shared                     chan decompressor // in place of that pool, if set
 }
 
 // Every coder is set to work on the caller's goroutine, and so needs no Close.
@@ -53,7 +55,7 @@ var algorithms = [...]*algorithm{
 	Zlib: {
 		sysFlag:       0x300,
 		newCompressor: func() (compressor, error) { return zlib.NewWriterLevel(nil, 5) },
-		newDecompressor: func() (decompressor, error) {
+		newDecompressor: func() decompressor {
 			var r io.ReadCloser
 			return func(src io.Reader) (_ io.Reader, err error) {
 				if used, ok := r.(zlib.Resetter); ok {
@@ -61,7 +63,7 @@ var algorithms = [...]*algorithm{
 				}
 				r, err = zlib.NewReader(src)
 				return r, err
-			}, nil
+			}
 		},
 	},
 	Zstd: {
@@ -69,10 +71,7 @@ var algorithms = [...]*algorithm{
 		newCompressor: func() (compressor, error) {
 			return zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(1<<20))
 		},
-		newDecompressor: func() (decompressor, error) {
-			r, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
-			return func(src io.Reader) (io.Reader, error) { return r, r.Reset(src) }, err
-		},
+		shared: newZstdDecompressors(),
 	},
 	LZ4: {
 		sysFlag: 0x100,
@@ -80,11 +79,28 @@ var algorithms = [...]*algorithm{
 			w := lz4.NewWriter(nil)
 			return w, w.Apply(lz4.BlockSizeOption(lz4.Block64Kb))
 		},
-		newDecompressor: func() (decompressor, error) {
+		newDecompressor: func() decompressor {
 			r := lz4.NewReader(nil)
-			return func(src io.Reader) (io.Reader, error) { r.Reset(src); return r, nil }, nil
+			return func(src io.Reader) (io.Reader, error) { r.Reset(src); return r, nil }
 		},
 	},
+}
+
+// newZstdDecompressors runs as the program starts. Each has a channel inside, and
+// one made later, in a user's testing/synctest bubble, would crash the next test to
+// take it from a pool. They get their buffers only when they are used.
+func newZstdDecompressors() chan decompressor {
+	all := make(chan decompressor, min(runtime.GOMAXPROCS(0), 16))
+	for range cap(all) {
+		r, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
+		all <- func(src io.Reader) (io.Reader, error) {
+			if err != nil {
+				return nil, err
+			}
+			return r, r.Reset(src)
+		}
+	}
+	return all
 }
 
 // compressTail replaces b[at:] by its compressed form, if that is shorter, and
@@ -127,12 +143,15 @@ func inflate(sysFlag uint32, stored []byte) ([]byte, error) {
 	return nil, fmt.Errorf("%w: sysFlag %#x names no known compression", ErrCorrupt, sysFlag)
 }
 
-func (a *algorithm) inflate(stored []byte) (_ []byte, err error) {
+func (a *algorithm) inflate(stored []byte) ([]byte, error) {
+	if a.shared != nil {
+		open := <-a.shared
+		defer func() { a.shared <- open }()
+		return open.readAll(stored)
+	}
 	open, ok := a.decompressors.Get().(decompressor)
 	if !ok {
-		if open, err = a.newDecompressor(); err != nil {
-			return nil, err
-		}
+		open = a.newDecompressor()
 	}
 	body, err := open.readAll(stored)
 	if err == nil {

@@ -2,6 +2,7 @@ package commitlog
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"math/bits"
@@ -31,9 +32,12 @@ type preparer struct {
 	openMu        sync.Mutex // held to open Log.next; taken before Log.mu
 
 	// Its own.
-	ahead       int64 // how much room it keeps, which follows the rate of appends
-	lapStart    int64 // the end when it last judged that rate
-	lapBegan    time.Time
+	ahead    int64 // how much room it keeps, which follows the rate of appends
+	lapStart int64 // the end when it last judged that rate
+	lapBegan time.Time
+	// After a full disk it takes only what appends ask for, for this many bytes. The
+	// first space to come free may be needed more elsewhere.
+	frugalFor   int64
 	openedAfter int64 // the start of the last segment that it opened early
 }
 
@@ -146,7 +150,7 @@ func (l *Log) lookAhead() {
 	if ready == l.segmentSize && l.next != nil {
 		ready += l.next.ready
 	}
-	refused := l.refusal != nil
+	held := l.refusal != nil || l.frugalFor > 0
 	l.mu.Unlock()
 
 	// Keep about a tenth of a second in hand.
@@ -160,13 +164,13 @@ func (l *Log) lookAhead() {
 
 	// A new segment's directory sync waits behind the flush under way, for longer
 	// than fast appends have room. So it starts early, and on the side.
-	if l.opts.Async && !refused && l.ahead == l.boundAhead(math.MaxInt64) && end > max(active.start, l.openedAfter) {
+	if l.opts.Async && !held && l.ahead == l.boundAhead(math.MaxInt64) && end > max(active.start, l.openedAfter) {
 		l.openedAfter = active.start + l.segmentSize
 		l.background.Go(func() { _, _ = l.openNext(active) }) // extendNext will meet any error again
 	}
 
 	step := min(max(l.ahead/4, blockSize), hugePage)
-	if !refused && active.start+ready < end+l.ahead {
+	if !held && active.start+ready < end+l.ahead {
 		var err error
 		if ready < l.segmentSize {
 			err = l.extend(active, roundUp(ready+1, step))
@@ -243,9 +247,13 @@ func (l *Log) extend(s *segment, upTo int64) error {
 	default:
 		huge, err = false, s.file.Reserve(from, upTo-from)
 	}
+	if errors.Is(err, errs.ErrFull) {
+		l.frugalFor = minAhead
+	}
 	if err != nil {
 		return err
 	}
+	l.frugalFor -= upTo - from
 	if s.mapping != nil {
 		s.mapping.Prefault(from, upTo-from, huge)
 	}

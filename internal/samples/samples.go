@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"runtime"
 	"testing"
 )
 
@@ -54,6 +55,9 @@ type Message struct {
 func Load(t *testing.T, name string) Store {
 	t.Helper()
 	from := filepath.Join(Dir(t), name)
+	if runtime.GOOS == "windows" {
+		t.Skip(`the samples have directories with "|" in their names`)
+	}
 	var meta struct {
 		Store
 		Messages int
