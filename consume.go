@@ -18,7 +18,7 @@ import (
 type Subscription struct {
 	// The topic need not exist yet. Each group gets every message.
 	Group, Topic string
-	// Tags, if there are any, are the only ones delivered.
+	// Tags, if there are any, are the only ones delivered. Each is matched exactly.
 	Tags []string
 	// Workers is how many handlers this call runs at once, up to 65,536. Zero is 1.
 	Workers int

@@ -102,7 +102,7 @@ func ExampleStore_Update() {
 		must(store.Update(ctx, func(tx *millrace.Tx) error {
 			return errors.Join(
 				tx.Put(millrace.Message{Topic: "invoices", Body: order.Body}),
-				tx.CommitOffset("invoicing", orders, order.Offset+1))
+				tx.Finish("invoicing", order))
 		}))
 	}
 	fmt.Println(store.CommittedOffset("invoicing", orders))

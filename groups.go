@@ -1,14 +1,21 @@
 package millrace
 
-import "context"
+import (
+	"context"
 
-// CommitOffset sets the offset that a group reads next in a queue. It may go back,
-// to replay, and takes effect on running consumers. It waits as [Store.Put] does.
-// An offset outside the queue's bounds is ErrOutOfRange.
+	"github.com/millrace/millrace/internal/engine"
+)
+
+// CommitOffset sets the offset that a group reads next in a queue: a number,
+// [Oldest] or [Newest]. It may go back, to replay, and takes effect on running
+// consumers. It waits as [Store.Put] does. An offset outside the queue's bounds is
+// ErrOutOfRange.
 //
 // A group's name is 1 to 120 of the characters that a topic's may have.
 func (s *Store) CommitOffset(ctx context.Context, group string, q Queue, next int64) error {
-	return s.Update(ctx, func(tx *Tx) error { return tx.CommitOffset(group, q, next) })
+	return s.Update(ctx, func(tx *Tx) error {
+		return tx.add(true, func(d *engine.Draft) error { return d.CommitOffset(group, q.Topic, q.ID, next) })
+	})
 }
 
 // CommittedOffset returns the offset below which a group has finished a queue, or

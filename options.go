@@ -64,9 +64,10 @@ type Compression = codec.Compression
 
 // The algorithms that RocketMQ's clients read.
 const (
-	Zlib = codec.Zlib
-	Zstd = codec.Zstd
-	LZ4  = codec.LZ4
+	NoCompression = codec.NoCompression
+	Zlib          = codec.Zlib
+	Zstd          = codec.Zstd
+	LZ4           = codec.LZ4
 )
 
 // Retention says which messages are dropped, in the background and within seconds
@@ -76,7 +77,8 @@ type Retention struct {
 	// MaxAge drops messages that were stored longer ago, consumed or not.
 	MaxAge time.Duration
 	// MaxBytes limits the disk space of the whole directory, by dropping the oldest
-	// messages. It must be at least two segments.
+	// messages. It must be at least two segments. Retries, dead letters and
+	// deliveries of delayed messages are not held to it.
 	MaxBytes int64
 	// Consumed drops what every group of its topic has committed. A topic with no
 	// group is kept.
@@ -92,7 +94,7 @@ func (o *Options) config() (engine.Config, error) {
 	switch {
 	case o.Flush != FlushSync && o.Flush != FlushAsync:
 		problem = fmt.Sprintf("Flush %d is neither FlushSync nor FlushAsync", o.Flush)
-	case o.Compression < codec.None || o.Compression > LZ4:
+	case o.Compression < NoCompression || o.Compression > LZ4:
 		problem = fmt.Sprintf("Compression %d is unknown", o.Compression)
 	case o.MaxMessageSize < 0:
 		problem = fmt.Sprintf("MaxMessageSize %d is negative", o.MaxMessageSize)

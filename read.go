@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"math"
 	"slices"
 
 	"github.com/millrace/millrace/internal/engine"
@@ -17,9 +16,9 @@ import (
 // slip in arithmetic is ErrOutOfRange and not one of these.
 const (
 	// Oldest is the first message that the queue still has.
-	Oldest int64 = math.MinInt64
+	Oldest int64 = engine.Oldest
 	// Newest is the queue's end when the loop begins: only what is put later.
-	Newest int64 = math.MinInt64 + 1
+	Newest int64 = engine.Newest
 )
 
 // ReadOption adjusts a read. The zero ReadOption does nothing.
@@ -79,7 +78,8 @@ func (s *Store) Read(q Queue, from int64, opts ...ReadOption) iter.Seq2[Record, 
 
 // Follow is [Store.Read], but at the end it waits for more. It ends by yielding
 // ctx's error, ErrClosed, or ErrNotFound if the topic is deleted. The topic must
-// exist when it begins; [Store.CreateTopic] sees to that.
+// exist when it begins; [Store.CreateTopic] sees to that. A read-only store never
+// gets more.
 func (s *Store) Follow(ctx context.Context, q Queue, from int64, opts ...ReadOption) iter.Seq2[Record, error] {
 	return s.read(ctx, q, from, opts, true)
 }

@@ -48,6 +48,9 @@ type GroupStats struct {
 	Lag int64
 	// PendingRetries counts the failed messages that are yet to be finished.
 	PendingRetries int64
+	// Missed counts the messages that retention has dropped ahead of the group. They
+	// move to Stats.Overtaken when it goes on.
+	Missed int64
 }
 
 // Stats returns the store's present state, or after Close its last. It does no
@@ -67,7 +70,7 @@ func (s *Store) Stats() Stats {
 		stats.Queues = append(stats.Queues, QueueStats{Queue(q.Ref), q.First, q.Next})
 	}
 	for _, g := range e.Groups {
-		stats.Groups = append(stats.Groups, GroupStats{g.Group, g.Topic, g.Lag, g.Retries})
+		stats.Groups = append(stats.Groups, GroupStats{g.Group, g.Topic, g.Lag, g.Retries, g.Missed})
 	}
 	return stats
 }

@@ -1,7 +1,6 @@
 package millrace
 
 import (
-	"cmp"
 	"context"
 	"time"
 
@@ -10,10 +9,10 @@ import (
 
 // TopicConfig is a topic's settings.
 type TopicConfig struct {
-	// Queues is from 1 to 65,536. Zero is 1.
+	// Queues is from 1 to 65,536. Zero is 1, or as many as the topic has.
 	Queues int
 	// Retention, if set, replaces MaxAge and Consumed of Options.Retention for
-	// this topic. MaxBytes still applies.
+	// this topic. MaxBytes still applies. Nil leaves an existing topic's as it is.
 	Retention *TopicRetention
 }
 
@@ -24,8 +23,9 @@ type TopicRetention struct {
 	Consumed bool
 }
 
-// CreateTopic creates a topic, or gives an existing one these settings. It can add
-// queues but not take them away. Adding queues changes where shard keys go.
+// CreateTopic creates a topic, or gives an existing one those of the settings that
+// are not zero. It can add queues but not take them away. Adding queues changes
+// where shard keys go.
 func (s *Store) CreateTopic(ctx context.Context, name string, c TopicConfig) error {
 	if err := s.checkWith(ctx); err != nil {
 		return err
@@ -34,7 +34,7 @@ func (s *Store) CreateTopic(ctx context.Context, name string, c TopicConfig) err
 	if c.Retention != nil {
 		policy = new(state.Policy(*c.Retention))
 	}
-	return s.engine.CreateTopic(ctx, name, cmp.Or(c.Queues, 1), policy)
+	return s.engine.CreateTopic(ctx, name, c.Queues, policy)
 }
 
 // DeleteTopic deletes a topic with its messages, its groups' offsets, and its

@@ -24,7 +24,7 @@ type Tx struct {
 // whatever fails, none. If fn returns an error, nothing is stored and Update
 // returns it. The writes must fit in a segment together.
 //
-// Committing a message's offset with the puts that it gave rise to processes it
+// Storing [Tx.Finish] of a message with the puts that it gave rise to processes it
 // exactly once. What fn does outside the store is not covered, and Update locks
 // nothing while fn runs. It waits as [Store.Put] does, unless it has only NoWait
 // messages.
@@ -81,11 +81,16 @@ func (tx *Tx) Put(m Message, opts ...PutOption) error {
 	return tx.add(!m.NoWait, func(d *engine.Draft) error { return d.Put(&m, queue, shared) })
 }
 
-// CommitOffset adds a commit; see [Store.CommitOffset].
+// Finish adds a group's commit of the offset after rec.
 //
-// In a handler of the same group, commit the record's Offset+1. That finishes just
-// this record, or this batch up to it, whatever other workers have in hand, and
-// works for a retry too.
+// In a handler of that group it finishes just this record, or this batch up to it,
+// whatever other workers have in hand, and works for a retry too.
+func (tx *Tx) Finish(group string, rec Record) error {
+	return tx.CommitOffset(group, Queue{rec.Topic, rec.QueueID}, rec.Offset+1)
+}
+
+// CommitOffset adds a commit; see [Store.CommitOffset]. If a handler of the group
+// has the record before next in hand, it does as [Tx.Finish] says.
 func (tx *Tx) CommitOffset(group string, q Queue, next int64) error {
 	return tx.add(true, func(d *engine.Draft) error {
 		return tx.store.groups.CommitOffset(d, group, state.Ref(q), next)

@@ -40,7 +40,7 @@ func sealed(t testing.TB, c codec.Compression, m codec.Message) []byte {
 
 func TestRoundTrip(t *testing.T) {
 	for _, m := range []codec.Message{full(), {Topic: "t", ID: "x"}, {Topic: strings.Repeat("t", 127), ID: "x", Body: []byte{0}}} {
-		b := sealed(t, codec.None, m)
+		b := sealed(t, codec.NoCompression, m)
 		got, err := codec.Decode(b)
 		check.OK(t, err)
 		want := codec.Record{Message: m, QueueID: 3, Offset: 41, LogOffset: 5 << 32, Size: len(b), BornAt: now, StoredAt: now.Add(time.Millisecond)}
@@ -50,7 +50,7 @@ func TestRoundTrip(t *testing.T) {
 }
 
 func TestEveryFlippedBitIsCaught(t *testing.T) {
-	b := sealed(t, codec.None, full())
+	b := sealed(t, codec.NoCompression, full())
 	padded := slices.Concat(b, make([]byte, 1<<16))
 	for bit := range 8 * len(b) {
 		padded[bit/8] ^= 1 << (bit % 8)
@@ -62,7 +62,7 @@ func TestEveryFlippedBitIsCaught(t *testing.T) {
 }
 
 func TestEveryTornRecordIsCaught(t *testing.T) {
-	b := sealed(t, codec.None, full())
+	b := sealed(t, codec.NoCompression, full())
 	for n := range b {
 		check.Is(t, check.Err(codec.Decode(b[:n])), codec.ErrCorrupt)
 		check.Is(t, check.Err(codec.Decode(append(b[:n:n], make([]byte, len(b)-n)...))), codec.ErrCorrupt)
@@ -70,7 +70,7 @@ func TestEveryTornRecordIsCaught(t *testing.T) {
 }
 
 func TestStamp(t *testing.T) {
-	raw, err := codec.Parse(sealed(t, codec.None, full()))
+	raw, err := codec.Parse(sealed(t, codec.NoCompression, full()))
 	check.OK(t, err)
 	for _, lag := range []int64{0, 1, 2, 1000, 1 << 30} {
 		want := codec.Stamp{LogOffset: 1 << 40, Origin: 9, Durable: 1<<40 - lag, More: lag%2 == 0}
@@ -140,7 +140,7 @@ func TestPropertyLimit(t *testing.T) {
 			check.Is(t, err, codec.ErrTooLarge, "31743")
 			continue
 		}
-		rec, err := codec.Decode(sealed(t, codec.None, m))
+		rec, err := codec.Decode(sealed(t, codec.NoCompression, m))
 		check.OK(t, err)
 		check.Equal(t, rec.Message, m)
 	}
@@ -185,7 +185,7 @@ func TestClaimsOfGreatSizeAllocateLittle(t *testing.T) {
 	check.OK(t, err)
 	check.OK(t, check.Err(w.Write(make([]byte, 70<<20))))
 	check.OK(t, w.Close())
-	long := sealed(t, codec.None, full())
+	long := sealed(t, codec.NoCompression, full())
 	binary.BigEndian.PutUint32(long, 2_000_000_100)
 	binary.BigEndian.PutUint32(long[84:], 2_000_000_000)
 	for _, b := range [][]byte{compressed(t, 0x300, bomb.Bytes()), long} {

@@ -19,7 +19,7 @@ type Compression int
 
 // The algorithms that RocketMQ's clients read.
 const (
-	None Compression = iota
+	NoCompression Compression = iota
 	Zlib
 	Zstd
 	LZ4

@@ -21,7 +21,7 @@ func Decode(b []byte) (Record, error) {
 	var rec Record
 	if err == nil {
 		raw.b = bytes.Clone(raw.b)
-		err = new(Decoder).Take(raw, &rec)
+		err = new(Decoder).DecodeInPlace(raw, &rec)
 	}
 	return rec, err
 }
@@ -41,10 +41,10 @@ type Decoder struct {
 	grant int      // how much room was last allocated
 }
 
-// Take decodes a record that has passed [Raw.Check] into rec, without copying.
+// DecodeInPlace decodes a record that has passed [Raw.Check] into rec.
 // The bytes pass to rec, strings included, so the caller must never change or
 // reuse them.
-func (d *Decoder) Take(raw Raw, rec *Record) error {
+func (d *Decoder) DecodeInPlace(raw Raw, rec *Record) error {
 	if raw.InnerBatch() {
 		return fmt.Errorf("%w: the record is one of RocketMQ's inner batches, which are not supported", ErrInvalid)
 	}

@@ -33,7 +33,7 @@ func (e *Encoder) Append(dst []byte, m *Message, shared Properties, now time.Tim
 	b := slices.Grow(dst, atBody+len(m.Body))[:start+atBody]
 	b = append(b, m.Body...)
 	var sysFlag uint32
-	if e.Compression != None && len(m.Body) >= minCompressed && len(m.Body) <= maxInflated {
+	if e.Compression != NoCompression && len(m.Body) >= minCompressed && len(m.Body) <= maxInflated {
 		var err error
 		if b, sysFlag, err = e.Compression.compressTail(b, start+atBody); err != nil {
 			return dst, ID{}, err

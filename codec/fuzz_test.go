@@ -11,7 +11,7 @@ import (
 )
 
 func FuzzRecord(f *testing.F) {
-	f.Add(sealed(f, codec.None, full()))
+	f.Add(sealed(f, codec.NoCompression, full()))
 	ipv6 := codec.Host{IP: make([]byte, 16), Port: 1}
 	b, err := (&codec.Fields{Magic: codec.MagicV2, Topic: []byte("t"), BornHost: ipv6, StoreHost: ipv6, Properties: []byte("KEYS\x01a b")}).Append(nil)
 	check.OK(f, err)

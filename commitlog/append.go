@@ -65,7 +65,7 @@ func notARecord(at int64, cause error) error {
 // TryAppend is the part of Append that never waits, for a caller who holds a
 // lock of its own and answers for the bodies' CRCs. If there is no room yet it
 // returns false and no error: call [Log.Reserve] and try again. Unless the log is
-// Async, the records stay in this process until [Log.Wait] or [Log.Flush] is called.
+// Async, the records stay in this process until [Log.Wait] or [Log.StartFlush] is called.
 func (l *Log) TryAppend(records []byte) (start int64, ok bool, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -106,7 +106,7 @@ func (l *Log) TryAppend(records []byte) (start int64, ok bool, err error) {
 }
 
 // Roll makes the next append start a new segment, so that the present one can
-// be removed.
+// be removed once that append is durable.
 func (l *Log) Roll() {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -25,11 +25,12 @@ type Checkpoint struct {
 	Data      []byte
 }
 
-// SaveCheckpoint makes the log durable and then stores c, for the next Open to
-// return in [Recovery]. It keeps c.Data, which must not change afterwards.
+// SaveCheckpoint makes the log durable and then stores c in place of the last, for
+// the next Open to return in [Recovery]. Its log offset should be the end of an
+// append. It keeps c.Data, which must not change afterwards.
 //
-// Recovery reads only what was appended after the last SaveCheckpoint or Close,
-// so even an empty checkpoint now and then makes it quick.
+// Recovery reads only what was appended after the last SaveCheckpoint or Close, so
+// a caller with no state to save still gains by it.
 func (l *Log) SaveCheckpoint(ctx context.Context, c Checkpoint) error {
 	if c.LogOffset < 0 || c.LogOffset > l.End() {
 		return l.outOfRange(c.LogOffset, 0)

@@ -5,6 +5,10 @@
 // them to [Log.Append], and get them back from [Log.Read] or [Log.Scan]. The
 // records of one append survive a crash together or not at all.
 //
+// To keep a log short, save your state with [Log.SaveCheckpoint] now and then, and
+// [Log.Remove] the segments that end before it. After a restart, load the
+// checkpoint from [Log.Recovery] and scan from its log offset.
+//
 // A log's directory has the layout of a store's: the segments in commitlog/, the
 // log's own files in state/, and a lock file. So a store's log can be opened
 // read-only, to see its raw records.
@@ -19,6 +23,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"math/bits"
 	"path/filepath"
 	"sync"
@@ -50,6 +55,9 @@ type Options struct {
 	// ReadOnly opens the log as it is at that moment, takes no lock and writes
 	// nothing.
 	ReadOnly bool
+	// AllowGaps makes Scan pass over missing segments, for a caller who removes them
+	// out of order and keeps its own account of what must be there.
+	AllowGaps bool
 	// OnFlush, if set, is called after each flush, before those who wait for it
 	// are woken. It must not wait for the log.
 	OnFlush func(durable int64, err error)
@@ -121,7 +129,9 @@ func Open(dir string, opts *Options) (*Log, error) {
 	}
 	if l.opts.ReadOnly {
 		l.refusal = errs.ErrReadOnly
-		_, err = l.fs.List(l.segmentDir())
+		if _, err = l.fs.List(l.segmentDir()); errors.Is(err, fs.ErrNotExist) {
+			err = fmt.Errorf("%s holds no store: %w", l.dir, err)
+		}
 	} else {
 		err = l.takeLock()
 	}

@@ -155,7 +155,8 @@ func TestRemoveAndCheckpoint(t *testing.T) {
 	l = open(t, dir, Options{})
 	check.Equal(t, l.Recovery().Checkpoint, saved)
 	check.Equal(t, l.Segments(), []int64{0, 2 * small})
-	check.Equal(t, contents(t, l), []string{"a", "c"})
+	check.Equal(t, contents(t, l), []string{"a", "!", "c"})
+	check.Equal(t, contents(t, open(t, dir, Options{ReadOnly: true, AllowGaps: true})), []string{"a", "c"})
 	check.Is(t, check.Err(l.Read(small)), errs.ErrCorrupt, "missing")
 	check.Is(t, check.Err(l.Read(l.End())), errs.ErrOutOfRange)
 }

@@ -32,13 +32,14 @@ type flusher struct {
 	segmentsFlushed atomic.Int64
 
 	// Guarded by Log.mu.
-	flushAt       int64  // the end at which to call scheduleFlush
-	scheduled     bool   // flushTimer is running
-	flushingTo    int64  // what the flush under way will make durable
-	thisFlush     *group // who wait for that one
-	nextFlush     *group // and for the one after it
-	appends       int    // since the last flush began
-	expected      int    // how many the next flush may hope for
+	flushAt       int64         // the end at which to call scheduleFlush
+	scheduled     bool          // flushTimer is running
+	flushingTo    int64         // what the flush under way will make durable
+	thisFlush     *group        // who wait for that one
+	nextFlush     *group        // and for the one after it
+	appends       int           // since the last flush began
+	expected      int           // how many the next flush may hope for
+	rescue        chan struct{} // closed when the write for those who gave up ends
 	lastFlushSize int64
 	flushes       int64
 	flushTime     time.Duration

@@ -2,7 +2,6 @@ package commitlog
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math"
 	"math/bits"
@@ -27,17 +26,15 @@ const (
 // append meets neither the kernel nor a full disk.
 type preparer struct {
 	prepareAt     int64 // the end at which to wake it; guarded by Log.mu
+	frugal        bool  // guarded by Log.mu
 	prepareWanted chan struct{}
 	requests      chan roomRequest
 	openMu        sync.Mutex // held to open Log.next; taken before Log.mu
 
 	// Its own.
-	ahead    int64 // how much room it keeps, which follows the rate of appends
-	lapStart int64 // the end when it last judged that rate
-	lapBegan time.Time
-	// After a full disk it takes only what appends ask for, for this many bytes. The
-	// first space to come free may be needed more elsewhere.
-	frugalFor   int64
+	ahead       int64 // how much room it keeps, which follows the rate of appends
+	lapStart    int64 // the end when it last judged that rate
+	lapBegan    time.Time
 	openedAfter int64 // the start of the last segment that it opened early
 }
 
@@ -73,6 +70,14 @@ func signal(c chan<- struct{}) {
 	case c <- struct{}{}:
 	default:
 	}
+}
+
+// SetFrugal makes the log take only the disk space that appends ask for, and none
+// ahead, or ends that. It is slow, and for when space is needed more elsewhere.
+func (l *Log) SetFrugal(frugal bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.frugal = frugal
 }
 
 // Reserve waits until there is room for an append of size bytes, which another
@@ -150,7 +155,7 @@ func (l *Log) lookAhead() {
 	if ready == l.segmentSize && l.next != nil {
 		ready += l.next.ready
 	}
-	held := l.refusal != nil || l.frugalFor > 0
+	held := l.refusal != nil || l.frugal
 	l.mu.Unlock()
 
 	// Keep about a tenth of a second in hand.
@@ -247,13 +252,9 @@ func (l *Log) extend(s *segment, upTo int64) error {
 	default:
 		huge, err = false, s.file.Reserve(from, upTo-from)
 	}
-	if errors.Is(err, errs.ErrFull) {
-		l.frugalFor = minAhead
-	}
 	if err != nil {
 		return err
 	}
-	l.frugalFor -= upTo - from
 	if s.mapping != nil {
 		s.mapping.Prefault(from, upTo-from, huge)
 	}

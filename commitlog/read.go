@@ -29,9 +29,9 @@ func (e *CorruptError) Error() string {
 // Unwrap returns ErrCorrupt.
 func (e *CorruptError) Unwrap() error { return errs.ErrCorrupt }
 
-// Corrupt returns the error for damage that a caller has found in bytes from
+// DamageAt returns the error for damage that a caller has found in bytes from
 // [Log.ReadAt].
-func (l *Log) Corrupt(logOffset, length int64, reason string) *CorruptError {
+func (l *Log) DamageAt(logOffset, length int64, reason string) *CorruptError {
 	start := l.segmentOf(max(logOffset, 0))
 	return &CorruptError{File: l.segmentPath(start), Offset: logOffset - start, Length: length, LogOffset: logOffset, Reason: reason}
 }
@@ -58,10 +58,10 @@ func (l *Log) recordAt(at, limit int64, read func(at int64, n int) ([]byte, erro
 	}
 	size, err := codec.PeekSize(header)
 	if err != nil {
-		return codec.Raw{}, l.Corrupt(at, 0, errs.Reason(err))
+		return codec.Raw{}, l.DamageAt(at, 0, errs.Reason(err))
 	}
 	if int64(size) > left {
-		return codec.Raw{}, l.Corrupt(at, 0, fmt.Sprintf("size %d exceeds the %d bytes left", size, left))
+		return codec.Raw{}, l.DamageAt(at, 0, fmt.Sprintf("size %d exceeds the %d bytes left", size, left))
 	}
 	// Before allocating much, see that there is anything there. Every record
 	// has its topic or a property in its last three bytes.
@@ -71,7 +71,7 @@ func (l *Log) recordAt(at, limit int64, read func(at int64, n int) ([]byte, erro
 			return codec.Raw{}, err
 		}
 		if last[0]|last[1]|last[2] == 0 {
-			return codec.Raw{}, l.Corrupt(at, 0, fmt.Sprintf("size %d leads into zeros", size))
+			return codec.Raw{}, l.DamageAt(at, 0, fmt.Sprintf("size %d leads into zeros", size))
 		}
 	}
 	b, err := read(at, size)
@@ -80,13 +80,13 @@ func (l *Log) recordAt(at, limit int64, read func(at int64, n int) ([]byte, erro
 	}
 	raw, err := codec.Parse(b)
 	if err != nil {
-		return codec.Raw{}, l.Corrupt(at, 0, errs.Reason(err))
+		return codec.Raw{}, l.DamageAt(at, 0, errs.Reason(err))
 	}
 	if err := raw.Check(); err != nil {
-		return codec.Raw{}, l.Corrupt(at, int64(size), errs.Reason(err))
+		return codec.Raw{}, l.DamageAt(at, int64(size), errs.Reason(err))
 	}
 	if raw.LogOffset() != at {
-		return codec.Raw{}, l.Corrupt(at, int64(size), fmt.Sprintf("the record belongs at log offset %d", raw.LogOffset()))
+		return codec.Raw{}, l.DamageAt(at, int64(size), fmt.Sprintf("the record belongs at log offset %d", raw.LogOffset()))
 	}
 	return raw, nil
 }
@@ -110,9 +110,9 @@ func (l *Log) ReadAt(p []byte, logOffset int64) (int, error) {
 	case errors.Is(err, fs.ErrNotExist) && l.opts.ReadOnly && slices.Contains(l.Segments(), start):
 		err = fmt.Errorf("%w: the writer has removed %s since this read-only log was opened", errs.ErrOutOfRange, l.segmentPath(start))
 	case errors.Is(err, fs.ErrNotExist):
-		err = l.Corrupt(logOffset, size, "the segment is missing")
+		err = l.DamageAt(logOffset, size, "the segment is missing")
 	case errors.Is(err, vfs.ErrFault):
-		err = l.Corrupt(logOffset, size, err.Error())
+		err = l.DamageAt(logOffset, size, err.Error())
 	}
 	return 0, err
 }

@@ -16,11 +16,11 @@ import (
 const scanBuffer = 256 << 10
 
 // Scan yields the checked records from one log offset, at which a record or a
-// segment must start, up to another or to the present end. It passes over blanks
-// and removed segments. A record is valid only until the next is asked for.
+// segment must start, up to another. For the whole log, go from Status().First to
+// End(). A record is valid only until the next is asked for.
 //
-// Damaged bytes yield a *CorruptError with their extent, and the scan goes on
-// with the next intact record. Any other error ends it.
+// Damaged bytes and missing segments yield a *CorruptError with their extent, and
+// the scan goes on with the next intact record. Any other error ends it.
 func (l *Log) Scan(from, to int64) iter.Seq2[codec.Raw, error] {
 	return func(yield func(codec.Raw, error) bool) {
 		l.mu.Lock()
@@ -37,7 +37,7 @@ func (l *Log) Scan(from, to int64) iter.Seq2[codec.Raw, error] {
 			yield(codec.Raw{}, err)
 			return
 		}
-		(&scanner{log: l, trust: l.trust}).scan(from, to, yield)
+		(&scanner{log: l, trust: l.trust, strict: !l.opts.AllowGaps}).scan(from, to, yield)
 	}
 }
 
@@ -63,6 +63,7 @@ func (t *trust) learn(raw codec.Raw, at int64) {
 type scanner struct {
 	log *Log
 	trust
+	strict bool // a missing segment is damage
 
 	file         vfs.File
 	start, limit int64 // of the segment, and of what is wanted from it
@@ -71,12 +72,17 @@ type scanner struct {
 }
 
 func (s *scanner) scan(from, to int64, yield func(codec.Raw, error) bool) {
+	at := max(from, 0)
 	for _, start := range s.log.Segments() {
+		if gapEnd := min(start, to); at < gapEnd && !s.missing(at, gapEnd, yield) {
+			return
+		}
 		s.start, s.limit = start, min(to, start+s.log.segmentSize)
-		if max(from, start) >= s.limit {
+		if at = max(at, start); at >= s.limit {
 			continue
 		}
-		more, err := s.scanFile(max(from, start), yield)
+		more, err := s.scanFile(at, yield)
+		at = s.limit
 		if more && err != nil {
 			yield(codec.Raw{}, err)
 		}
@@ -84,11 +90,18 @@ func (s *scanner) scan(from, to int64, yield func(codec.Raw, error) bool) {
 			return
 		}
 	}
+	if at < to {
+		s.missing(at, to, yield)
+	}
+}
+
+func (s *scanner) missing(from, to int64, yield func(codec.Raw, error) bool) (more bool) {
+	return !s.strict || yield(codec.Raw{}, s.log.DamageAt(from, to-from, "the segment is missing"))
 }
 
 func (s *scanner) scanFile(at int64, yield func(codec.Raw, error) bool) (more bool, err error) {
 	if s.file, err = s.log.fs.Open(s.log.segmentPath(s.start), vfs.Read); errors.Is(err, fs.ErrNotExist) {
-		return true, nil
+		return s.missing(at, s.limit, yield), nil
 	} else if err != nil {
 		return true, err
 	}

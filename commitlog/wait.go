@@ -33,9 +33,9 @@ func (l *Log) endGroup(g *group) {
 	}
 }
 
-// Flush makes all appends so far survive the process, and asks for them to be
+// StartFlush makes all appends so far survive the process, and asks for them to be
 // made durable without waiting for that.
-func (l *Log) Flush() error {
+func (l *Log) StartFlush() error {
 	defer l.askFlush()
 	return l.writeOut()
 }
@@ -81,10 +81,10 @@ func (l *Log) Wait(ctx context.Context, end int64) error {
 			}
 			return cmp.Or(l.Status().Failure, errs.ErrClosed)
 		case <-ctx.Done():
-			return l.giveUp(ctx.Err())
+			return l.giveUp(end, ctx.Err())
 		case <-timeout.C:
 			if !l.opts.Async || progress == l.segmentsFlushed.Load() {
-				return l.giveUp(l.timedOut())
+				return l.giveUp(end, l.timedOut())
 			}
 			progress = l.segmentsFlushed.Load()
 			timeout.Reset(l.opts.FlushTimeout)
@@ -116,10 +116,32 @@ func (l *Log) join(end int64) (*group, error) {
 	return g, nil
 }
 
-// giveUp keeps Wait's promise that the records are in the log.
-func (l *Log) giveUp(why error) error {
-	if err := l.writeOut(); err != nil {
-		return err
+// giveUp keeps Wait's promise that the records are in the log. A write can hang as
+// a sync can, so one goroutine makes it for all, and they wait only briefly.
+func (l *Log) giveUp(end int64, why error) error {
+	const grace = 100 * time.Millisecond
+	for late := time.After(grace); !l.opts.Async && l.written.Load() < end; {
+		l.mu.Lock()
+		if l.rescue == nil {
+			l.rescue = make(chan struct{})
+			go func() {
+				_ = l.writeOut() // a failure is kept in l.failure
+				l.mu.Lock()
+				defer l.mu.Unlock()
+				close(l.rescue)
+				l.rescue = nil
+			}()
+		}
+		done := l.rescue
+		l.mu.Unlock()
+		select {
+		case <-done:
+			if failure := l.Status().Failure; failure != nil {
+				return failure
+			}
+		case <-late:
+			return why
+		}
 	}
 	return why
 }

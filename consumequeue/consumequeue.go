@@ -75,6 +75,7 @@ type Queue struct {
 	writeMu      sync.Mutex // held to change the files; taken before mu
 	quietFlushes int        // in a row, that found tail mostly empty
 	stale        bool       // the files are not yet this Queue's
+	trimmed      bool       // so a hole, which takes no space, will do for fillers
 }
 
 // New returns an empty index whose first entry will have the offset first. It
@@ -108,6 +109,14 @@ func (q *Queue) Bounds() (first, next int64) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	return q.first, q.next()
+}
+
+// Size returns the bytes that the entries take once they are flushed. That includes
+// trimmed ones which share a checksum with others.
+func (q *Queue) Size() int64 {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return (q.next() - q.base) * EntrySize
 }
 
 // span is a run of entries that lies within one file.

@@ -65,15 +65,11 @@ func (q *Queue) adopt(b []byte) bool {
 }
 
 // Mark flushes the entries below next, and returns a mark from which [Resume]
-// restores the index as it was at that offset. No later entry may have been
-// flushed. Call [Queue.Sync] before storing the mark.
+// restores all that has been flushed. Call [Queue.Sync] before storing the mark.
 func (q *Queue) Mark(next int64) ([]byte, error) {
 	q.writeMu.Lock()
 	defer q.writeMu.Unlock()
-	if _, end := q.Bounds(); next < q.flushed || next > end {
-		return nil, fmt.Errorf("%w: offset %d is not from %d, which is flushed, to %d", errs.ErrOutOfRange, next, q.flushed, end)
-	}
-	if err := q.flushTo(next); err != nil {
+	if err := q.flushTo(max(next, q.flushed)); err != nil {
 		return nil, err
 	}
 	var c wire.Coder
@@ -92,7 +88,7 @@ func Resume(dir string, mark []byte) (*Queue, error) {
 	if q.code(c); c.Err() != nil {
 		return nil, fmt.Errorf("the mark for %s: %w", dir, c.Err())
 	}
-	q.first, q.synced, q.stale = min(q.first, q.flushed), q.flushed, q.base == q.flushed
+	q.first, q.synced, q.stale, q.trimmed = min(q.first, q.flushed), q.flushed, q.base == q.flushed, true
 	if q.first < q.flushed {
 		newest := q.spans(q.flushed-1, q.flushed)[0]
 		if _, err := q.fs.Size(q.path(newest.file)); vfs.IgnoreMissing(err) != nil {

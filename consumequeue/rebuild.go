@@ -30,7 +30,7 @@ func Rebuild(dir string, log *commitlog.Log, topic string, queueID int, opts *Op
 		return nil, err
 	}
 	next, lastEnd := int64(-1), int64(0)
-	for raw, err := range log.Scan(0, math.MaxInt64) {
+	for raw, err := range log.Scan(log.Status().First, math.MaxInt64) {
 		if _, damaged := errors.AsType[*commitlog.CorruptError](err); damaged {
 			continue
 		} else if err != nil {

@@ -72,7 +72,7 @@ func (q *Queue) writeSpan(f vfs.File, s span, b []byte, oldest bool) error {
 			return err
 		}
 	}
-	if oldest && s.pos > 0 {
+	if oldest && s.pos > 0 && !q.trimmed {
 		if _, err := f.WriteAt(bytes.Repeat(filler.append(nil), int(s.pos/EntrySize)), 0); err != nil {
 			return err
 		}
@@ -117,6 +117,11 @@ func (q *Queue) Trim(first int64) error {
 		return fmt.Errorf("%w: offset %d is past the end, %d", errs.ErrOutOfRange, first, next)
 	}
 	q.first = max(q.first, first)
+	if q.first > q.flushed {
+		q.startOver()
+		q.mu.Unlock()
+		return vfs.RemoveOffsets(q.fs, q.dir, func(int64) bool { return true })
+	}
 	was, base := q.base, max(q.base, blockStart(min(q.first, q.flushed)))
 	q.sums = q.sums[base/blockEntries-was/blockEntries:]
 	q.base, q.synced = base, max(q.synced, base)
@@ -130,4 +135,10 @@ func (q *Queue) Trim(first int64) error {
 		return err
 	}
 	return vfs.IgnoreMissing(vfs.With(q.fs, q.path(s.file), vfs.Write, func(f vfs.File) error { return f.Punch(0, s.pos) }))
+}
+
+// startOver forgets the files and the trimmed entries, which then need never be written.
+func (q *Queue) startOver() {
+	q.tail = append(q.tail[:0], q.tail[(q.first-q.flushed)*EntrySize:]...)
+	q.base, q.flushed, q.synced, q.sums, q.stale, q.trimmed = q.first, q.first, q.first, nil, true, true
 }

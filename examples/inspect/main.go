@@ -26,7 +26,7 @@ import (
 const usage = `usage: inspect COMMAND [flags] DIR
 
   stats    print the queues, the groups and the totals, as JSON
-  dump     print messages, as JSON Lines
+  dump     print messages, as JSON Lines; "inspect dump -h" lists its flags
   verify   check every record and index entry, and change nothing
   repair   give up damaged messages, so that readers get past them; the store must be closed
 

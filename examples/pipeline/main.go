@@ -79,7 +79,7 @@ func invoice(ctx context.Context, store *millrace.Store, order millrace.Record) 
 		if err := tx.Put(millrace.Message{Topic: "invoices", Body: fmt.Appendf(nil, "invoice for %s", order.Body)}); err != nil {
 			return err
 		}
-		return tx.CommitOffset(group, millrace.Queue{Topic: order.Topic, ID: order.QueueID}, order.Offset+1)
+		return tx.Finish(group, order)
 	})
 	if err == nil && order.Offset%10 == 2 {
 		return errHiccup // too late to bring the order back

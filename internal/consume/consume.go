@@ -82,7 +82,7 @@ func (m *Manager) Run(ctx context.Context, c Call) error {
 	if m.ctx.Err() != nil {
 		return cmp.Or(ctx.Err(), errs.ErrClosed)
 	}
-	if flushErr := s.flush(true); flushErr != nil && !errors.Is(flushErr, errs.ErrClosed) && !errors.Is(err, flushErr) {
+	if flushErr := cmp.Or(s.flush(true), m.e.SaveUnlogged(context.Background())); flushErr != nil && !errors.Is(flushErr, errs.ErrClosed) && !errors.Is(err, flushErr) {
 		return errors.Join(err, flushErr)
 	}
 	return err

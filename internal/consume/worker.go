@@ -119,6 +119,7 @@ func (w *worker) claim(l *lane, n int) {
 	} else {
 		w.batch = slices.Clone(records)
 	}
+	clear(records) // the lane's next fetch may be long in coming
 	b.head += len(records)
 	w.lane, w.epoch = l, l.epoch
 	l.inFlight++
@@ -155,5 +156,5 @@ func (w *worker) release(finished int) {
 	if l.inFlight--; w.s.ordered || l.stale {
 		w.s.offer(l)
 	}
-	w.lane, w.tickets, w.batch = nil, w.tickets[:0], nil
+	w.lane, w.tickets, w.record, w.batch = nil, w.tickets[:0], codec.Record{}, nil
 }

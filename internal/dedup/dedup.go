@@ -40,7 +40,7 @@ func (t *Table) Find(k Key, now int64) (Entry, bool) {
 	return e, now-e.StoredAt < t.Window
 }
 
-// Add remembers an entry, which is no older than the last.
+// Add remembers an entry as the newest.
 func (t *Table) Add(e Entry) {
 	if t.numbers == nil {
 		t.numbers = map[Key]int64{}
@@ -52,6 +52,13 @@ func (t *Table) Add(e Entry) {
 
 // Expire forgets what has left the window.
 func (t *Table) Expire(now int64) {
+	// If the clock has stepped back, the window starts again, and so stays bounded.
+	if len(t.entries) > 0 && t.entries[0].StoredAt-now > t.Window {
+		t.entries = slices.Clone(t.entries)
+		for i := range t.entries {
+			t.entries[i].StoredAt = min(t.entries[i].StoredAt, now)
+		}
+	}
 	for len(t.entries) > 0 && now-t.entries[0].StoredAt >= t.Window {
 		if k := t.entries[0].Key; t.numbers[k] == t.expired {
 			delete(t.numbers, k)

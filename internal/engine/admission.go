@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 
 	"github.com/millrace/millrace/consumequeue"
 	"github.com/millrace/millrace/internal/errs"
@@ -93,17 +94,40 @@ func (e *Engine) review(d *Draft) (obstacle, error) {
 	case len(e.unpublished) >= maxUnpublished:
 		obstacle = flushBehind
 	case e.cfg.MaxBytes > 0 && used+size > e.cfg.MaxBytes && e.capApplies():
-		if d.class < put {
-			return none, nil
+		if obstacle = overMaxBytes; d.class == put {
+			e.wanted = max(e.wanted, size)
 		}
-		obstacle, e.wanted = overMaxBytes, max(e.wanted, size)
 	default:
 		e.reviewAt = end + stride
 	}
-	if d.class == upkeep {
+	if !d.yieldsTo(obstacle) {
 		return none, nil
 	}
 	return obstacle, nil
+}
+
+func (d *Draft) yieldsTo(o obstacle) bool {
+	switch d.class {
+	case advance:
+		return o == reserveUsed && !d.waited
+	case upkeep:
+		return false
+	case move:
+		return o != reserveUsed && o != overMaxBytes
+	}
+	return true
+}
+
+// drawOnReserve gives a draft another piece, if it may have one. Half is kept for
+// the checkpoint and the snapshot that let a segment go.
+func (e *Engine) drawOnReserve(d *Draft) bool {
+	switch {
+	case d.class == upkeep:
+		return e.releaseReserve(0)
+	case d.class == move, d.class == advance && d.waited:
+		return e.releaseReserve(e.reserve.size / 2)
+	}
+	return false
 }
 
 // capApplies reports whether MaxBytes should hold a put back. It does not while
@@ -133,7 +157,7 @@ func (e *Engine) overcome(ctx context.Context, d *Draft, o obstacle, swept *bool
 	switch o {
 	case noRoom:
 		err = e.log.Reserve(ctx, len(d.buf))
-		if d.class == upkeep && isDiskFull(err) && e.releaseReserve(0) {
+		if isDiskFull(err) && e.drawOnReserve(d) {
 			return nil
 		}
 	case snapshotUnderWay:
@@ -178,11 +202,15 @@ func (e *Engine) awaitRetention(ctx context.Context, swept *bool) error {
 	e.mu.Unlock()
 	switch {
 	case *swept && stuck && e.cfg.RejectWhenFull:
-		return fmt.Errorf("%w: the store has reached MaxBytes, %d", errs.ErrFull, e.cfg.MaxBytes)
+		return fmt.Errorf("%w: the store has reached MaxBytes, %d; Stats shows which queues and dead letters hold it", errs.ErrFull, e.cfg.MaxBytes)
 	case *swept && stuck:
 		return fmt.Errorf("%w: the store has reached MaxBytes, %d, and what is left is pending delays, retries or the store's own files",
 			errs.ErrFull, e.cfg.MaxBytes)
 	}
+	err := cmp.Or(e.await(ctx, &e.sweeper), ctx.Err())
+	if _, passing := errors.AsType[*fs.PathError](err); passing && !*swept {
+		err = nil // on Windows, a reader may have had the segment open
+	}
 	*swept = true
-	return cmp.Or(e.await(ctx, &e.sweeper), ctx.Err())
+	return err
 }

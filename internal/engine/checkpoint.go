@@ -20,15 +20,19 @@ const minCheckpointGap = 64 << 20
 type image struct {
 	snapshot, pending       []byte
 	marks                   [][]byte // of the indexes, in the order of State.Queues; none in a backup
+	indexedTo               int64    // the log offset below which the marks have every record
 	ids                     []dedup.Entry
 	dedupWindow             int64
 	storedAt, indexFileSize int64
+
+	unlogged int64 // Engine.unlogged; not stored
 }
 
 func (im *image) code(c *wire.Coder) {
 	c.Bytes(&im.snapshot)
 	c.Bytes(&im.pending)
 	wire.Slice(c, &im.marks, (*wire.Coder).Bytes)
+	wire.Int(c, &im.indexedTo)
 	dedup.Code(c, &im.ids)
 	wire.Int(c, &im.dedupWindow)
 	wire.Int(c, &im.storedAt)
@@ -52,7 +56,7 @@ func (e *Engine) capture() (im image, end int64) {
 	e.state.Schedule.EncodePending(&pending)
 	return image{
 		snapshot: e.state.Snapshot(), pending: pending.Rest(), ids: e.dedup.Entries(), dedupWindow: e.dedup.Window,
-		storedAt: e.storedAt, indexFileSize: e.indexFileSize,
+		storedAt: e.storedAt, indexFileSize: e.indexFileSize, unlogged: e.unlogged,
 	}, e.log.End()
 }
 
@@ -70,7 +74,7 @@ func (e *Engine) restore(data []byte) (map[queueLife]savedIndex, error) {
 	if s.Schedule.DecodePending(pending); pending.Err() != nil {
 		return nil, pending.Err()
 	}
-	e.state, e.storedAt, e.indexFileSize = s, im.storedAt, im.indexFileSize
+	e.state, e.storedAt, e.indexFileSize, e.indexedTo = s, im.storedAt, im.indexFileSize, im.indexedTo
 	if e.cfg.repairing { // which knows no options, and must not forget the ids
 		e.dedup.Window = im.dedupWindow
 	}
@@ -103,12 +107,12 @@ type queueLife struct {
 func lifeOf(q *state.Queue) queueLife { return queueLife{q.Ref(), q.Born} }
 
 // checkpoint saves the state, so that Open need replay only what follows. On a
-// full disk it may use half of the reserve.
+// full disk it may use most of the reserve.
 func (e *Engine) checkpoint(ctx context.Context) error {
 	e.checkpointMu.Lock()
 	defer e.checkpointMu.Unlock()
 	for {
-		if err := e.tryCheckpoint(ctx); !isDiskFull(err) || !e.releaseReserve(e.reserve.size/2) {
+		if err := e.tryCheckpoint(ctx); !isDiskFull(err) || !e.releaseReserve(e.reserve.size/4) {
 			return err
 		}
 	}
@@ -133,7 +137,7 @@ func (e *Engine) tryCheckpoint(ctx context.Context) error {
 
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.checkpointFrom, e.checkpointSize = end, int64(len(data))
+	e.checkpointFrom, e.checkpointSize, e.unloggedSaved = end, int64(len(data)), im.unlogged
 	return nil
 }
 
@@ -160,18 +164,19 @@ func syncIndexes(ctx context.Context, indexes []*consumequeue.Queue) error {
 	return cmp.Or(failures...)
 }
 
-// markIndexes captures the state and flushes the indexes just as far. It returns
-// no indexes if the last checkpoint still holds.
+// markIndexes captures the state and flushes the indexes just as far, or on a full
+// disk takes them as they are. It returns no indexes if the last checkpoint still holds.
 func (e *Engine) markIndexes() (im image, end int64, indexes []*consumequeue.Queue, err error) {
 	e.indexMu.Lock()
 	defer e.indexMu.Unlock()
 	e.mu.Lock()
-	if e.log.End() == e.checkpointedAt && !e.indexesReplaced {
+	if e.log.End() == e.checkpointedAt && !e.indexesReplaced && e.unlogged == e.unloggedSaved {
 		e.mu.Unlock()
 		return image{}, 0, nil, nil
 	}
 	im, end = e.capture()
 	queues, dropped, entries := e.state.Queues(), e.takeDropped(), e.entries
+	full := e.reserveShort
 	nexts := make([]int64, len(queues))
 	for i, q := range queues {
 		nexts[i] = q.Next
@@ -182,11 +187,20 @@ func (e *Engine) markIndexes() (im image, end int64, indexes []*consumequeue.Que
 	indexes, im.marks = make([]*consumequeue.Queue, len(queues)), make([][]byte, len(queues))
 	for i, q := range queues {
 		indexes[i] = q.Index.Load()
-		if im.marks[i], err = indexes[i].Mark(nexts[i]); err != nil {
+		if !full {
+			im.marks[i], err = indexes[i].Mark(nexts[i])
+			full = isDiskFull(err)
+		}
+		if full {
+			im.marks[i], err = indexes[i].Mark(0)
+		}
+		if err != nil {
 			return image{}, 0, nil, err
 		}
 	}
-	e.indexesReplaced = false
-	e.noteSpilled(entries, len(queues))
+	if !full {
+		e.noteSpilled(end, entries, len(queues))
+	}
+	im.indexedTo, e.indexesReplaced = e.indexedTo, false
 	return im, end, indexes, nil
 }

@@ -21,6 +21,7 @@ func (d *Draft) Commit(ctx context.Context, wait bool) error {
 		return err
 	}
 	began := d.now
+	d.waited = wait
 	for swept := false; ; d.Refresh() {
 		e.mu.Lock()
 		obstacle, err := e.tryCommit(d)
@@ -29,7 +30,9 @@ func (d *Draft) Commit(ctx context.Context, wait bool) error {
 			break
 		}
 		if err == nil {
-			err = e.overcome(ctx, d, obstacle, &swept)
+			if err = e.overcome(ctx, d, obstacle, &swept); d.class == advance && isDiskFull(err) {
+				return e.commitUnlogged(ctx, d)
+			}
 		}
 		if err != nil {
 			return err
@@ -42,7 +45,7 @@ func (d *Draft) Commit(ctx context.Context, wait bool) error {
 	case wait || d.repeated: // a duplicate's receipt vouches for the original
 		err = e.log.Wait(ctx, d.end)
 	default:
-		err = e.log.Flush()
+		err = e.log.StartFlush()
 	}
 	if d.timeWeight > 0 {
 		e.putTime.Add(d.timeWeight * int64(time.Since(began)))
@@ -97,7 +100,7 @@ func (e *Engine) plan(d *Draft, storedAt int64) ([]byte, error) {
 			if !it.pending {
 				it.topic = raw.Topic()
 			}
-			if err := e.planMessage(d, i, &p, storedAt); err != nil {
+			if err := e.planMessage(d, i, &p); err != nil {
 				return nil, err
 			}
 			if it.pending {
@@ -128,7 +131,7 @@ type planner struct {
 	ids   map[dedup.Key]int // the item that has each id
 }
 
-func (e *Engine) planMessage(d *Draft, i int, p *planner, now int64) (err error) {
+func (e *Engine) planMessage(d *Draft, i int, p *planner) (err error) {
 	it := &d.items[i]
 	name := it.topic
 	t := e.topic(name)
@@ -142,7 +145,7 @@ func (e *Engine) planMessage(d *Draft, i int, p *planner, now int64) (err error)
 			return err
 		}
 	}
-	if it.dedupID != "" && e.isDuplicate(d, i, p, t, now) {
+	if it.dedupID != "" && e.isDuplicate(d, i, p, t) {
 		it.Duplicate, it.dropped = true, true
 		return nil
 	}
@@ -207,10 +210,10 @@ func chooseQueue(t *state.Topic, name []byte, it *item) (int, error) {
 	return id, nil
 }
 
-func (e *Engine) isDuplicate(d *Draft, i int, p *planner, t *state.Topic, now int64) bool {
+func (e *Engine) isDuplicate(d *Draft, i int, p *planner, t *state.Topic) bool {
 	it := &d.items[i]
 	key := dedup.Key{Topic: string(it.topic), ID: it.dedupID}
-	if first, ok := e.dedup.Find(key, now); ok && t != nil && first.LogOffset >= t.Born {
+	if first, ok := e.dedup.Find(key, d.now.UnixMilli()); ok && t != nil && first.LogOffset >= t.Born {
 		it.original = &Result{QueueID: first.QueueID, Offset: first.Offset, LogOffset: first.LogOffset}
 		return true
 	}
@@ -246,7 +249,7 @@ func (e *Engine) apply(d *Draft, at int64) {
 			continue
 		}
 		if it.q == nil || it.dedupID != "" {
-			e.applyUnusual(it)
+			e.applyUnusual(it, d.now)
 		}
 		if d.class == put {
 			e.counters.Puts++
@@ -266,7 +269,7 @@ func (e *Engine) apply(d *Draft, at int64) {
 }
 
 // applyUnusual creates a message's topic, schedules it, or remembers its id.
-func (e *Engine) applyUnusual(it *item) {
+func (e *Engine) applyUnusual(it *item, now time.Time) {
 	t := e.topic(it.topic)
 	if t == nil {
 		t = e.state.Grow(string(it.topic), 1, it.LogOffset)
@@ -284,7 +287,7 @@ func (e *Engine) applyUnusual(it *item) {
 	}
 	if it.dedupID != "" {
 		key := dedup.Key{Topic: t.Name, ID: it.dedupID}
-		e.dedup.Add(dedup.Entry{Key: key, QueueID: it.QueueID, Offset: it.Offset, LogOffset: it.LogOffset, StoredAt: e.storedAt})
+		e.dedup.Add(dedup.Entry{Key: key, QueueID: it.QueueID, Offset: it.Offset, LogOffset: it.LogOffset, StoredAt: now.UnixMilli()})
 		e.sweepSoon()
 	}
 }

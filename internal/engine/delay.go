@@ -67,7 +67,7 @@ func (e *Engine) deliver(deliveries []delivery, before int64) error {
 			return e.finishDelivery(d, fired, lost)
 		default:
 			to, _ := prop.ParsePlace(string(raw.Properties().Get(prop.Target))) // it parsed when it was scheduled
-			fields := fieldsToCopy(raw, next.topic.Name, prop.Retry)
+			fields := fieldsToCopy(raw, next.topic.Name, prop.Retry, prop.Dead, prop.Reason)
 			if _, err := d.addCopy(&fields, to.Queue%next.queues, whileExists(next.topic)); err != nil {
 				return err
 			}

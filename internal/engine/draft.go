@@ -28,6 +28,7 @@ type Draft struct {
 	items   []item // one for each record in buf
 	scratch []byte
 
+	waited     bool // its caller wants it durable
 	stored     bool
 	end        int64 // what must be durable before the draft is
 	repeated   bool  // a message was a duplicate
@@ -39,8 +40,9 @@ type Draft struct {
 type class uint8
 
 const (
-	upkeep class = iota // frees space or records progress, so may use the reserve
-	move                // copies a message that was accepted, so may exceed MaxBytes
+	advance class = iota // only moves cursors and first offsets, so can do without the log
+	upkeep               // changes other state, and may use all of the reserve
+	move                 // copies a message that was accepted, so may exceed MaxBytes
 	put
 )
 
@@ -108,7 +110,7 @@ func (d *Draft) Release() {
 
 func (d *Draft) reset() {
 	clear(d.items)
-	d.buf, d.items, d.class, d.stored, d.end, d.repeated = d.buf[:0], d.items[:0], upkeep, false, 0, false
+	d.buf, d.items, d.class, d.stored, d.end, d.repeated = d.buf[:0], d.items[:0], advance, false, 0, false
 }
 
 // Refresh takes the time, which a draft that was long in the making should do again.
@@ -223,10 +225,15 @@ func (d *Draft) Op(op state.Op, check Check) error {
 		return err
 	}
 	it, err := d.add(buf)
-	if err == nil {
-		it.op, it.check = op, check
+	if err != nil {
+		return err
 	}
-	return err
+	switch it.op, it.check = op, check; op.(type) {
+	case *state.Ack, *state.Commit, *state.Hold, *state.Trim:
+	default:
+		d.class = max(d.class, upkeep)
+	}
+	return nil
 }
 
 // add takes buf, which is d.buf and one more record, and returns the record's item.

@@ -67,6 +67,7 @@ type Engine struct {
 	checkpointedAt  int64      // guarded by checkpointMu
 	indexMu         sync.Mutex // held to write index files
 	indexesReplaced bool       // since the last checkpoint; guarded by indexMu
+	indexedTo       int64      // the log offset below which all entries are in files; the same
 	reserve         reserve
 	retention
 
@@ -81,6 +82,8 @@ type Engine struct {
 	publishedEnd  int64 // the log offset that they follow
 	topicsChanged chan struct{}
 	counters      Counters
+	// How many ops have bypassed the log, and how many of them a checkpoint has.
+	unlogged, unloggedSaved int64
 	admission
 }
 
@@ -133,7 +136,7 @@ func (e *Engine) openLog() (err error) {
 		}
 	}
 	opts := e.cfg.Log
-	opts.OnFlush = e.onFlush
+	opts.OnFlush, opts.AllowGaps = e.onFlush, true
 	e.reserve.fs, e.reserve.path = e.fs, e.statePath(layout.Reserve)
 	e.log, err = commitlog.Open(e.dir, &opts)
 	if errors.Is(err, errs.ErrFull) && e.fs.Remove(e.reserve.path) == nil {
@@ -145,7 +148,7 @@ func (e *Engine) openLog() (err error) {
 	status := e.log.Status()
 	e.segmentSize, e.origin = status.SegmentSize, status.Origin
 	if err := e.checkMaxBytes(e.segmentSize); err != nil {
-		return errors.Join(err, e.log.Close())
+		return errors.Join(fmt.Errorf("%w, which an existing store keeps whatever SegmentSize says", err), e.log.Close())
 	}
 	return nil
 }
@@ -196,7 +199,10 @@ func (e *Engine) Sync(ctx context.Context) error {
 	if err := cmp.Or(e.checkOpen(), ctx.Err()); err != nil {
 		return err
 	}
-	return e.log.Sync(ctx)
+	if err := e.log.Sync(ctx); err != nil {
+		return err
+	}
+	return e.SaveUnlogged(ctx)
 }
 
 // Close makes all appends durable, saves a checkpoint and lets go of the

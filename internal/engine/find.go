@@ -194,8 +194,8 @@ func (e *Engine) liveRecord(topic string, raw codec.Raw) (rec codec.Record, live
 	if !live {
 		return rec, false, nil
 	}
-	if err := new(codec.Decoder).Take(raw, &rec); err != nil {
-		return rec, false, e.log.Corrupt(raw.LogOffset(), int64(len(raw.Bytes())), errs.Reason(err))
+	if err := new(codec.Decoder).DecodeInPlace(raw, &rec); err != nil {
+		return rec, false, e.log.DamageAt(raw.LogOffset(), int64(len(raw.Bytes())), errs.Reason(err))
 	}
 	if pending {
 		rec.Topic, rec.QueueID, rec.Offset = topic, to.Queue, -1

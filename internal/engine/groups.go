@@ -47,6 +47,11 @@ func (d *Draft) CommitOffset(group, topic string, id int, next int64) error {
 		return err
 	}
 	e.mu.Lock()
+	if q := e.state.Queue(topic, id); q != nil && next == Oldest {
+		next = q.First.Load()
+	} else if q != nil && next == Newest {
+		next = q.Next
+	}
 	err := inRange()
 	e.mu.Unlock()
 	if err != nil {

@@ -83,7 +83,7 @@ func (e *Engine) spill() error {
 	e.indexMu.Lock()
 	defer e.indexMu.Unlock()
 	e.mu.Lock()
-	queues, dropped, entries := e.state.Queues(), e.takeDropped(), e.entries
+	queues, dropped, entries, end := e.state.Queues(), e.takeDropped(), e.entries, e.log.End()
 	e.mu.Unlock()
 	e.removeIndexes(dropped)
 	for _, q := range queues {
@@ -91,11 +91,12 @@ func (e *Engine) spill() error {
 			return err
 		}
 	}
-	e.noteSpilled(entries, len(queues))
+	e.noteSpilled(end, entries, len(queues))
 	return nil
 }
 
-func (e *Engine) noteSpilled(entries int64, queues int) {
+func (e *Engine) noteSpilled(end, entries int64, queues int) {
+	e.indexedTo = end
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.spilledEntries, e.spilledQueues = entries, int64(queues)

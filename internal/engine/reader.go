@@ -13,6 +13,12 @@ import (
 	"github.com/millrace/millrace/internal/state"
 )
 
+// Oldest and Newest stand for a queue's bounds.
+const (
+	Oldest int64 = math.MinInt64 + iota
+	Newest
+)
+
 // ChunkSize is how many bytes a Reader should be asked for at a time. A chunk's
 // records share one allocation.
 const ChunkSize = 32 << 10
@@ -171,8 +177,8 @@ func (r *Reader) load(dst []codec.Record, offsets *[]int64, entries []consumeque
 		buf, loaded = buf[entry.Size:], loaded-int(entry.Size)
 		dst = slices.Grow(dst, 1)
 		rec := &dst[:len(dst)+1][len(dst)]
-		if err := r.decoder.Take(raw, rec); err != nil {
-			return dst, r.e.log.Corrupt(entry.LogOffset, int64(entry.Size), errs.Reason(err))
+		if err := r.decoder.DecodeInPlace(raw, rec); err != nil {
+			return dst, r.e.log.DamageAt(entry.LogOffset, int64(entry.Size), errs.Reason(err))
 		}
 		if r.tags == nil || slices.Contains(r.tags, rec.Tag) {
 			if dst = dst[:len(dst)+1]; offsets != nil {
@@ -215,7 +221,7 @@ func (e *Engine) lostRecord(entry consumequeue.Entry) error {
 	if _, err := e.log.ReadAt(make([]byte, 1), entry.LogOffset); err != nil && entry.LogOffset < e.log.End() {
 		return err
 	}
-	return e.log.Corrupt(entry.LogOffset, 0, "the record was lost to damage here")
+	return e.log.DamageAt(entry.LogOffset, 0, "the record was lost to damage here")
 }
 
 // checkRecord sees that b is intact, and is the record that the index meant.
@@ -226,10 +232,10 @@ func (e *Engine) checkRecord(b []byte, q *state.Queue, offset int64, entry consu
 	}
 	switch {
 	case err != nil:
-		return raw, e.log.Corrupt(entry.LogOffset, int64(entry.Size), errs.Reason(err))
+		return raw, e.log.DamageAt(entry.LogOffset, int64(entry.Size), errs.Reason(err))
 	case len(raw.Bytes()) != len(b) || raw.LogOffset() != entry.LogOffset ||
 		raw.QueueOffset() != offset || raw.QueueID() != q.ID || string(raw.Topic()) != q.Topic.Name:
-		return raw, e.log.Corrupt(entry.LogOffset, int64(entry.Size), "the record is another message's")
+		return raw, e.log.DamageAt(entry.LogOffset, int64(entry.Size), "the record is another message's")
 	}
 	return raw, nil
 }

@@ -49,7 +49,7 @@ func (e *Engine) reclaim(extents []extent, end int64) error {
 		dead, err = e.rollIfDead(newest, dead, extents, end)
 	}
 	if err == nil && len(dead) > 0 && !held && (shrunk || e.cfg.MaxBytes > 0) {
-		err = e.removeSegments(dead, extents)
+		err = e.removeSegments(dead, extents, starved)
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -182,16 +182,20 @@ func (e *Engine) dropOldest(closed, dead []int64, extents []extent, wanted int64
 
 // removeSegments deletes dead segments, once the state that they held is durable
 // in a snapshot further on.
-func (e *Engine) removeSegments(dead []int64, extents []extent) (err error) {
+func (e *Engine) removeSegments(dead []int64, extents []extent, starved bool) (err error) {
+	e.mu.Lock()
+	unlogged := e.unlogged
+	e.mu.Unlock()
 	last := e.lastSnapshot
 	size := last.To - last.From
 	// A snapshot of many segments leaves dead ones itself. Let the log grow by as
 	// much before the next, or they would chase each other.
-	if dead[len(dead)-1]+e.segmentSize > last.From && (size <= e.segmentSize/4 || e.log.End()-last.To >= size) {
+	affordable := size <= e.segmentSize/4 || e.log.End()-last.To >= size || starved
+	if dead[len(dead)-1]+e.segmentSize > last.From && affordable || unlogged != e.unloggedInSnapshot {
 		if last, err = e.writeSnapshot(e.ctx); err != nil {
 			return err
 		}
-		e.lastSnapshot = last
+		e.lastSnapshot, e.unloggedInSnapshot = last, unlogged
 	}
 	if dead = slices.DeleteFunc(dead, func(start int64) bool { return start+e.segmentSize > last.From }); len(dead) == 0 {
 		return nil
@@ -199,10 +203,11 @@ func (e *Engine) removeSegments(dead []int64, extents []extent) (err error) {
 	if err := e.log.Sync(e.ctx); err != nil {
 		return err
 	}
-	e.mu.Lock()
-	remembersIDs := len(e.dedup.Entries()) > 0
-	e.mu.Unlock()
-	if remembersIDs { // they are too many for a snapshot
+	// The state must not hang on one record, and the snapshot has no dedup ids.
+	e.checkpointMu.Lock()
+	covered := dead[len(dead)-1]+e.segmentSize <= e.checkpointedAt
+	e.checkpointMu.Unlock()
+	if !covered {
 		if err := e.checkpoint(e.ctx); err != nil && !isDiskFull(err) {
 			return err
 		}
@@ -250,7 +255,7 @@ func (e *Engine) measureOverhead() error {
 		for _, entry := range entries {
 			if err == nil && !entry.IsDir {
 				size, sizeErr := e.fs.Size(filepath.Join(e.statePath(sub), entry.Name))
-				total, err = total+size, vfs.IgnoreMissing(sizeErr)
+				total, err = total+(size+block-1)/block*block, vfs.IgnoreMissing(sizeErr)
 			}
 		}
 		if err != nil {
@@ -262,7 +267,7 @@ func (e *Engine) measureOverhead() error {
 	for _, t := range e.state.Topics {
 		for _, q := range t.Queues {
 			if first, next := q.Index.Load().Bounds(); next > 0 {
-				total += 2*block + (next-first)*consumequeue.EntrySize
+				total += 2*block + q.Index.Load().Size()
 				if !vfs.CanPunch {
 					total += first * consumequeue.EntrySize % e.indexFileSize
 				}

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/millrace/millrace/commitlog"
@@ -35,7 +36,9 @@ func (e *Engine) recover() error {
 	e.recovery.Checkpoint = commitlog.Checkpoint{}
 	e.state, e.indexFileSize = state.New(e.segmentSize), defaultIndexFileSize(e.segmentSize)
 	marks, err := e.restore(saved.Data)
-	if err != nil { // there is none, or it is that of a program that used the bare log
+	if err != nil && len(saved.Data) > 0 && !e.cfg.Log.ReadOnly {
+		return fmt.Errorf("%w: %s is a bare commitlog, whose checkpoint a store would overwrite", errs.ErrInvalid, e.dir)
+	} else if err != nil {
 		saved.LogOffset = 0
 	}
 	e.recovery.resumed = err == nil
@@ -82,14 +85,18 @@ func (e *Engine) openIndexes(saved map[queueLife]savedIndex, from, end int64) er
 		job := &indexJob{q: q, next: q.First.Load(), goal: q.Next}
 		// An index matters only if some message that it had is still live.
 		if was := saved[lifeOf(q)]; was.next > job.next {
-			var err error
-			if job.index, err = e.resumeIndex(q, was); err != nil {
+			index, err := e.resumeIndex(q, was)
+			if err != nil {
 				return err
-			} else if job.index != nil {
-				job.next = was.next
-			} else {
+			}
+			if index == nil {
 				from, e.indexesReplaced = 0, true
 				e.recovery.RebuiltIndexes++
+			} else if _, next := index.Bounds(); next > job.next {
+				job.index, job.next = index, next
+			}
+			if job.next < was.next { // the checkpoint was saved on a full disk
+				from, e.indexesReplaced = min(from, e.indexedTo), true
 			}
 		}
 		if job.index == nil {
@@ -101,6 +108,7 @@ func (e *Engine) openIndexes(saved map[queueLife]savedIndex, from, end int64) er
 			jobs = append(jobs, job)
 		}
 	}
+	e.indexedTo = from
 	return e.reindex(jobs, from, end)
 }
 
@@ -118,7 +126,7 @@ func (e *Engine) resumeIndex(q *state.Queue, was savedIndex) (*consumequeue.Queu
 	} else if err != nil {
 		return nil, err
 	}
-	if first, next := index.Bounds(); first > q.First.Load() || next != was.next {
+	if first, next := index.Bounds(); first > q.First.Load() || next > was.next {
 		return nil, nil
 	}
 	return index, nil
@@ -134,6 +142,9 @@ func (e *Engine) logRecovery() {
 	}
 	if len(r.Damage) > 0 {
 		log.Error("the log is damaged; see Verify and Repair", "places", len(r.Damage), "first", r.Damage[0])
+	}
+	if newest := time.UnixMilli(e.storedAt); time.Until(newest) > time.Minute {
+		log.Warn("the clock is behind the newest store time; until it catches up, store times and MaxAge stand still", "newest", newest)
 	}
 	if r.Replayed > 0 || r.RebuiltIndexes > 0 {
 		log.Info("recovered", "replayedBytes", r.Replayed, "rebuiltIndexes", r.RebuiltIndexes, "fromRocketMQ", r.Adopted)

@@ -16,7 +16,8 @@ type indexJob struct {
 	q          *state.Queue
 	index      *consumequeue.Queue
 	next, goal int64
-	lastEnd    int64 // of the last record that it took
+	lastEnd    int64   // of the last record that it took
+	suspects   []int64 // damaged records since, whose headers claim the next offsets
 }
 
 // byQueue finds what belongs to a record's queue, without the append lock.
@@ -59,17 +60,22 @@ func (e *Engine) reindex(jobs []*indexJob, from, to int64) error {
 		}
 	}
 	skipTo := func(job *indexJob, offset int64) {
-		for job.next < offset {
-			add(job, consumequeue.Entry{LogOffset: max(lastDamage, job.lastEnd)})
+		for i := 0; job.next < offset; i++ {
+			at := lastDamage
+			if i < len(job.suspects) {
+				at = job.suspects[i]
+			}
+			add(job, consumequeue.Entry{LogOffset: max(at, job.lastEnd)})
 		}
+		job.suspects = nil
 	}
 
 	for raw, err := range e.log.Scan(from, to) {
 		if damage, ok := errors.AsType[*commitlog.CorruptError](err); ok {
 			lastDamage, at = damage.LogOffset, damage.LogOffset+damage.Length
 			raw = e.salvage(damage)
-			if job := find.of(raw); job != nil && damage.LogOffset >= job.q.Born && raw.QueueOffset() == job.next && job.next < job.goal {
-				add(job, consumequeue.Entry{LogOffset: damage.LogOffset})
+			if job := find.of(raw); job != nil && raw.QueueOffset() == job.next+int64(len(job.suspects)) && len(job.suspects) < maxListed {
+				job.suspects = append(job.suspects, damage.LogOffset)
 			}
 			continue
 		} else if err != nil {
@@ -175,7 +181,7 @@ func (e *Engine) replaceIndexes(jobs []*indexJob, end int64) error {
 		}
 		job.q.Index.Store(job.index)
 	}
-	e.indexesReplaced = true
+	e.indexesReplaced, e.indexedTo = true, 0 // a full disk may have left them in memory
 	e.checkpointer.ask()
 	return nil
 }

@@ -21,17 +21,20 @@ type replayer struct {
 	e    *Engine
 	ours bool // the store is known not to be a broker's that is yet to be adopted
 
-	unread   state.Ranges // log offsets that are damaged or in no segment
-	missing  int64        // the first log offset that is in no segment
-	dedupAge int64        // the store time from which ids are still remembered
-	snapshot []byte
-	parts    int
-	broker   map[*state.Queue]*brokerQueue
+	unread     state.Ranges           // log offsets that are damaged or in no segment
+	missing    int64                  // the first log offset that is in no segment
+	now        int64                  // Unix milliseconds
+	hinted     map[*state.Queue]int64 // the next offset, if damaged headers are to be believed
+	lastDamage int64
+	snapshot   []byte
+	parts      int
+	broker     map[*state.Queue]*brokerQueue
 }
 
 func (r *replayer) replay(from, to int64) error {
 	e := r.e
-	r.missing, r.dedupAge = math.MaxInt64, time.Now().UnixMilli()-e.dedup.Window
+	r.missing, r.now = math.MaxInt64, time.Now().UnixMilli()
+	r.hinted = map[*state.Queue]int64{}
 	next := from - from%e.segmentSize
 	for _, start := range e.log.Segments() {
 		if start > next {
@@ -53,6 +56,9 @@ func (r *replayer) replay(from, to int64) error {
 		if err != nil {
 			return err
 		}
+	}
+	for q, next := range r.hinted {
+		q.Next = max(q.Next, next)
 	}
 	e.lastTopic = nil
 	listed := e.recovery.Damage[:0]
@@ -79,11 +85,12 @@ func (r *replayer) damaged(damage *commitlog.CorruptError) {
 	if len(r.e.recovery.Damage) < maxListed {
 		r.e.recovery.Damage = append(r.e.recovery.Damage, damage)
 	}
-	r.parts = 0
-	// If it was its queue's last, nothing else shows that its offset is taken.
+	r.parts, r.lastDamage = 0, damage.LogOffset
+	// If it was its queue's last, nothing else shows that its offset is taken. But
+	// the damage may be in the header, so any intact record overrules it.
 	raw := r.e.salvage(damage)
-	if q := r.e.state.Queue(string(raw.Topic()), raw.QueueID()); q != nil && raw.Queued() && raw.QueueOffset() == q.Next {
-		q.Next++
+	if q := r.e.state.Queue(string(raw.Topic()), raw.QueueID()); q != nil && raw.Queued() && raw.QueueOffset() == max(q.Next, r.hinted[q]) {
+		r.hinted[q] = raw.QueueOffset() + 1
 	}
 }
 
@@ -102,12 +109,28 @@ func (r *replayer) record(raw codec.Raw) error {
 		}
 	default:
 		if q := r.queueOf(raw); q != nil {
+			if raw.QueueOffset() < q.Next && r.lastDamage > q.Born {
+				r.beginAgain(q.Topic)
+				q = q.Topic.Queues[id]
+			}
 			r.count(q, raw, raw.LogOffset())
 			r.rememberID(raw, q.Topic, id, raw.QueueOffset())
 		}
 	}
 	r.ours = true
 	return nil
+}
+
+// beginAgain follows a topic whose offsets have started over, because the damage was
+// to the op that deleted it. Its pending messages stay, since some may be new.
+func (r *replayer) beginAgain(t *state.Topic) {
+	t.Born = r.lastDamage
+	for i := range t.Queues {
+		t.Queues[i] = &state.Queue{Topic: t, ID: i, Born: t.Born}
+	}
+	for _, sub := range r.e.state.Subscriptions[t.Name] {
+		clear(sub)
+	}
 }
 
 func (r *replayer) queueOf(raw codec.Raw) *state.Queue {
@@ -176,11 +199,15 @@ func (r *replayer) brokerRecord(raw codec.Raw) error {
 }
 
 func (r *replayer) rememberID(raw codec.Raw, t *state.Topic, queueID int, offset int64) {
-	if r.e.dedup.Window == 0 || raw.StoredAt() < r.dedupAge || raw.Properties().Get(prop.Dedup) == nil {
+	if r.e.dedup.Window == 0 || raw.StoredAt() < r.now-r.e.dedup.Window || raw.Properties().Get(prop.Dedup) == nil {
 		return
 	}
+	at := raw.StoredAt()
+	if at > r.now { // a clock that was once fast has left store times ahead
+		at = raw.Fields().BornAt
+	}
 	key := dedup.Key{Topic: t.Name, ID: string(raw.Properties().Get(prop.ID))}
-	r.e.dedup.Add(dedup.Entry{Key: key, QueueID: queueID, Offset: offset, LogOffset: raw.LogOffset(), StoredAt: raw.StoredAt()})
+	r.e.dedup.Add(dedup.Entry{Key: key, QueueID: queueID, Offset: offset, LogOffset: raw.LogOffset(), StoredAt: at})
 }
 
 func (r *replayer) op(raw codec.Raw) error {
@@ -202,7 +229,7 @@ func (r *replayer) op(raw codec.Raw) error {
 		r.ours, r.parts, err = true, 0, r.e.state.Restore(r.snapshot)
 	}
 	if errors.Is(err, errs.ErrCorrupt) {
-		return r.e.log.Corrupt(raw.LogOffset(), int64(len(raw.Bytes())), "the store's own record: "+errs.Reason(err))
+		return r.e.log.DamageAt(raw.LogOffset(), int64(len(raw.Bytes())), "the store's own record: "+errs.Reason(err))
 	} else if err != nil {
 		return fmt.Errorf("log offset %d: %w", raw.LogOffset(), err)
 	}

@@ -80,4 +80,5 @@ func (e *Engine) noteReserve() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.reserveShort, e.reviewAt = e.reserve.held < e.reserve.size, 0
+	e.log.SetFrugal(e.reserveShort) // or it might take the space that the refill is waiting for
 }

@@ -15,12 +15,13 @@ const sweepSpacing = time.Second
 
 // retention is the sweeper's own state.
 type retention struct {
-	takenOver    bool
-	witnesses    map[int64]witness // by segment
-	lastSnapshot state.Range
-	sweptEntries int64 // Engine.entries when this sweep began
-	measuredAt   int64 // the log's end when a sweep last measured the overhead
-	removedAny   bool  // in this sweep
+	takenOver          bool
+	witnesses          map[int64]witness // by segment
+	lastSnapshot       state.Range
+	unloggedInSnapshot int64 // Engine.unlogged when that was taken
+	sweptEntries       int64 // Engine.entries when this sweep began
+	measuredAt         int64 // the log's end when a sweep last measured the overhead
+	removedAny         bool  // in this sweep
 
 	removing   sync.Mutex  // held to delete a segment, or to forbid that
 	sweepTimer *time.Timer // guarded by Engine.mu
@@ -43,11 +44,22 @@ type extent struct {
 	q                    *state.Queue
 	first, visible, next int64
 	maxAge               time.Duration
+	consumed             int64 // what the groups had finished, if the policy goes by that
 }
+
+var errWanted = errors.New("a group has gone back to messages that were to be dropped")
 
 // sweep applies retention: policy moves the queues' first offsets, and then the
 // segments with nothing live in them go.
 func (e *Engine) sweep() (dueIn time.Duration, err error) {
+	for {
+		if dueIn, err = e.trySweep(); !errors.Is(err, errWanted) {
+			return dueIn, err
+		}
+	}
+}
+
+func (e *Engine) trySweep() (dueIn time.Duration, err error) {
 	if err := errors.Join(e.CheckWritable(), e.takeOver()); err != nil {
 		return never, err
 	}
@@ -91,9 +103,10 @@ func (e *Engine) extents() []extent {
 			policy = *t.Policy
 		}
 		for _, q := range t.Queues {
-			x := extent{q, q.First.Load(), q.Visible.Load(), q.Next, policy.MaxAge}
+			x := extent{q, q.First.Load(), q.Visible.Load(), q.Next, policy.MaxAge, 0}
 			if policy.Consumed {
-				x.first = max(x.first, min(e.consumed(q), x.visible))
+				x.consumed = min(e.consumed(q), x.visible)
+				x.first = max(x.first, x.consumed)
 			}
 			if x.visible < x.next && policy != (state.Policy{}) {
 				e.sweepSoon() // to look at the rest when it is durable
@@ -162,7 +175,12 @@ func (e *Engine) trim(extents []extent) error {
 	ops := e.Ops(e.ctx)
 	for _, x := range extents {
 		if x.first > x.q.First.Load() {
-			ops.Add(&state.Trim{Queue: x.q.Ref(), First: x.first}, whileExists(x.q.Topic))
+			ops.Add(&state.Trim{Queue: x.q.Ref(), First: x.first}, func() error {
+				if !x.q.Topic.Deleted.Load() && x.consumed > x.q.First.Load() && e.consumed(x.q) < x.consumed {
+					return errWanted
+				}
+				return whileExists(x.q.Topic)()
+			})
 		}
 	}
 	return ops.Finish(false)

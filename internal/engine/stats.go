@@ -53,7 +53,7 @@ type QueueStats struct {
 // GroupStats is a group's backlog in a topic.
 type GroupStats struct {
 	state.Owner
-	Lag, Retries int64
+	Lag, Retries, Missed int64
 }
 
 // Stats does no I/O.
@@ -81,7 +81,7 @@ func (e *Engine) Stats() Stats {
 		groups := e.state.Subscriptions[t.Name]
 		for _, group := range slices.DeleteFunc(slices.Sorted(maps.Keys(groups)), state.Hidden) {
 			owner := state.Owner{Group: group, Topic: t.Name}
-			s.Groups = append(s.Groups, GroupStats{owner, lag(t, groups[group]), retries[owner]})
+			s.Groups = append(s.Groups, GroupStats{owner, lag(t, groups[group]), retries[owner], missed(t, groups[group])})
 		}
 	}
 	return s
@@ -98,6 +98,14 @@ func lag(t *state.Topic, sub state.Subscription) (n int64) {
 				n -= max(min(r.To, to)-max(r.From, from), 0)
 			}
 		}
+	}
+	return n
+}
+
+// missed returns how many messages retention has dropped ahead of a group.
+func missed(t *state.Topic, sub state.Subscription) (n int64) {
+	for _, q := range t.Queues {
+		n += max(q.First.Load()-sub[q.ID].Position(q), 0)
 	}
 	return n
 }

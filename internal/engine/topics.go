@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -80,28 +81,41 @@ func whileExists(t *state.Topic) Check {
 	}
 }
 
-// CreateTopic creates a topic, or adds queues to it and sets its policy.
+// CreateTopic creates a topic, or adds queues to it and sets its policy. Zero and
+// nil leave things as they are.
 func (e *Engine) CreateTopic(ctx context.Context, name string, queues int, policy *state.Policy) error {
 	if err := errors.Join(codec.CheckTopic(name), checkUserTopic(name)); err != nil {
 		return err
 	}
-	if queues < 1 || queues > state.MaxQueues {
+	if queues < 0 || queues > state.MaxQueues {
 		return fmt.Errorf("%w: a topic has 1 to %d queues, not %d", errs.ErrInvalid, state.MaxQueues, queues)
 	}
 	if policy != nil && policy.MaxAge < 0 {
 		return fmt.Errorf("%w: MaxAge %v is negative", errs.ErrInvalid, policy.MaxAge)
 	}
-	return e.Do(ctx, &state.DefineTopic{Name: name, Queues: queues, Policy: policy}, func() error {
-		switch t := e.state.Topics[name]; {
-		case t == nil || len(t.Queues) < queues:
-		case len(t.Queues) > queues:
-			return fmt.Errorf("%w: topic %q has %d queues, and cannot shrink to %d", errs.ErrInvalid, name, len(t.Queues), queues)
-		case t.Policy == policy || t.Policy != nil && policy != nil && *t.Policy == *policy:
-			return ErrSkip
+	// A record is encoded outside the append lock, so what it leaves as it is has to
+	// be read first, and found unchanged then.
+	for {
+		had, hadPolicy, _ := e.Topic(name) // a missing topic has neither
+		op := &state.DefineTopic{Name: name, Queues: cmp.Or(queues, had, 1), Policy: cmp.Or(policy, hadPolicy)}
+		err := e.Do(ctx, op, func() error {
+			switch t := e.state.Topics[name]; {
+			case t == nil && had > 0, t != nil && (len(t.Queues) != had || t.Policy != hadPolicy):
+				return errChanged
+			case op.Queues < had:
+				return fmt.Errorf("%w: topic %q has %d queues, and cannot shrink to %d", errs.ErrInvalid, name, had, queues)
+			case op.Queues == had && (policy == nil || hadPolicy != nil && *policy == *hadPolicy):
+				return ErrSkip
+			}
+			return nil
+		}, true)
+		if !errors.Is(err, errChanged) {
+			return err
 		}
-		return nil
-	}, true)
+	}
 }
+
+var errChanged = errors.New("the topic has changed meanwhile")
 
 // ensureTopic sees that a topic has at least so many queues, and keeps its policy.
 func (e *Engine) ensureTopic(ctx context.Context, name string, queues int) error {
@@ -131,6 +145,7 @@ func (e *Engine) DeleteTopic(ctx context.Context, name string) error {
 	if _, err := e.Queue(name, 0); err != nil { // before a name of any length is encoded
 		return err
 	}
+	defer e.checkpointer.ask() // so that the deletion does not hang on one record
 	return e.Do(ctx, &state.DeleteTopic{Name: name}, exists, true)
 }
 

@@ -182,7 +182,7 @@ func (v *verifier) lose(c *queueCheck, to, at int64) {
 func (v *verifier) noteIfMissing(logOffset int64) {
 	start := logOffset - logOffset%v.e.segmentSize
 	if !v.present.Contains(start) && !slices.ContainsFunc(v.Damage, func(d *commitlog.CorruptError) bool { return d.LogOffset == start }) {
-		v.list(&v.Damage, v.e.log.Corrupt(start, v.e.segmentSize, "the segment is missing"))
+		v.list(&v.Damage, v.e.log.DamageAt(start, v.e.segmentSize, "the segment is missing"))
 	}
 }
 

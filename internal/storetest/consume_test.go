@@ -42,6 +42,10 @@ func TestOffsets(t *testing.T) {
 		check.Is(t, f.DeleteGroup(f.ctx, "billing"), millrace.ErrInvalid, "consuming")
 		c.stop(t)
 		f.checkCommitted("billing", orders, 3)
+		for bound, want := range map[int64]int64{millrace.Oldest: 0, millrace.Newest: 3} {
+			check.OK(t, f.CommitOffset(f.ctx, "billing", orders, bound))
+			f.checkCommitted("billing", orders, want)
+		}
 		groups, err := f.Groups()
 		check.OK(t, err)
 		check.Equal(t, groups, []string{"billing"})
@@ -232,7 +236,7 @@ func TestUpdateInAHandlerFinishesJustItsMessage(t *testing.T) {
 					return errBoom
 				}
 				return s.Update(ctx, func(tx *millrace.Tx) error {
-					return errors.Join(tx.Put(millrace.Message{Topic: "out", Body: r.Body}), tx.CommitOffset("billing", orders, r.Offset+1))
+					return errors.Join(tx.Put(millrace.Message{Topic: "out", Body: r.Body}), tx.Finish("billing", r))
 				})
 			})
 			pass(4 * time.Second) // the crash comes before the consumer's own commit
@@ -240,5 +244,20 @@ func TestUpdateInAHandlerFinishesJustItsMessage(t *testing.T) {
 		}
 		pass(time.Minute)
 		check.Equal(t, sorted(bodies(f.records(millrace.Queue{Topic: "out"}))), all)
+	})
+}
+
+func TestAnOperatorsCommitIsNotTakenForAHandlers(t *testing.T) {
+	simulate(t, millrace.Options{}, func(t *testing.T, f *fixture) {
+		f.put("orders", "a", "b", "c")
+		c := f.consume(with(func(s *millrace.Subscription) { s.MaxRetries = 1 }), func(ctx context.Context, r millrace.Record) error {
+			time.Sleep(time.Duration(r.Retries) * time.Minute)
+			return failOn("b", errBoom)(ctx, r)
+		})
+		pass(30 * time.Second) // the retry of b is in hand
+		check.OK(t, f.CommitOffset(f.ctx, "billing", orders, 2))
+		pass(time.Hour)
+		check.Equal(t, c.bodies(), []string{"a", "b", "c", "b", "c"})
+		f.checkBodies(deadLetters, "b")
 	})
 }

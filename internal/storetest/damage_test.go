@@ -40,6 +40,16 @@ func (f *fixture) checkDamage(records []millrace.Record, from, to int64) (lost [
 	return lost
 }
 
+// flip flips a bit in the log on a simulated disk.
+func (f *fixture) flip(logOffset int64, bit int) {
+	pos := logOffset % f.opts.SegmentSize
+	check.OK(f.t, vfs.With(f.disk, check.Segment(f.dir, logOffset-pos), vfs.Write, func(file vfs.File) error {
+		var b [1]byte
+		_, err := file.ReadAt(b[:], pos)
+		return errors.Join(err, check.Err(file.WriteAt([]byte{b[0] ^ 1<<bit}, pos)))
+	}))
+}
+
 func TestAFlippedBitCostsOneMessage(t *testing.T) {
 	simulate(t, millrace.Options{SegmentSize: small}, func(t *testing.T, f *fixture) {
 		for _, body := range numbered(5, 0) {
@@ -55,11 +65,7 @@ func TestAFlippedBitCostsOneMessage(t *testing.T) {
 						continue // with no checkpoint, a bad last record is a torn tail
 					}
 					f.mount(intact.Kill())
-					check.OK(t, vfs.With(f.disk, check.Segment(f.dir, 0), vfs.Write, func(file vfs.File) error {
-						var b [1]byte
-						_, err := file.ReadAt(b[:], at)
-						return errors.Join(err, check.Err(file.WriteAt([]byte{b[0] ^ 1<<(at%8)}, at)))
-					}))
+					f.flip(at, int(at%8))
 					f.removeAll(filepath.Join(f.dir, cache))
 					f.open()
 					check.Equal(t, f.checkDamage(records, at, at+1), []int64{victim.Offset})
@@ -235,4 +241,46 @@ func TestLongRunsReportProgressAndStop(t *testing.T) {
 		ctx, cancel := context.WithCancel(f.ctx)
 		check.Is(t, run(millrace.WithProgress(ctx, func(_, _ int64) { cancel() })), context.Canceled)
 	}
+}
+
+func TestADamagedQueueIDCostsTheOtherQueueNothing(t *testing.T) {
+	simulate(t, millrace.Options{SegmentSize: small}, func(_ *testing.T, f *fixture) {
+		f.createOrders(2)
+		victim := f.put("orders", "a", "b", "c", "d", "e", "f")[2]
+		f.close()
+		f.flip(victim.LogOffset+15, 0) // it now claims the place of d
+		f.open()
+		f.forgetCaches()
+		f.checkBodies(millrace.Queue{Topic: "orders", ID: 1}, "b", "d", "f")
+		f.checkBounds(orders, 0, 3)
+	})
+}
+
+func TestADamagedDeletionStillHolds(t *testing.T) {
+	simulate(t, millrace.Options{SegmentSize: small}, func(t *testing.T, f *fixture) {
+		f.put("orders", "old", "old")
+		check.OK(t, f.CommitOffset(f.ctx, "billing", orders, 2))
+		at := f.Stats().LogEnd
+		check.OK(t, f.DeleteTopic(f.ctx, "orders"))
+		f.put("orders", "a", "b", "c")
+		f.flip(at+89, 0)
+		f.forgetCaches()
+		f.checkBodies(orders, "a", "b", "c")
+		check.Is(t, check.Err(f.CommittedOffset("billing", orders)), millrace.ErrNotFound)
+	})
+}
+
+func TestStateOutlivesADamagedSnapshot(t *testing.T) {
+	simulate(t, retain(millrace.Retention{Consumed: true}), func(t *testing.T, f *fixture) {
+		for _, topic := range []string{"orders", "other"} {
+			f.put(topic, numbered(50, 500)...)
+			check.OK(t, f.CommitOffset(f.ctx, "billing", millrace.Queue{Topic: topic}, 50))
+		}
+		pass(time.Minute)
+		check.That(t, f.Stats().LogFirst > 0, "no segment has gone")
+		f.flip(f.Stats().LogEnd-40, 0) // the snapshot is the last record
+		f.crash()
+		f.checkCommitted("billing", orders, 50)
+		f.checkBounds(orders, 50, 50)
+	})
 }

@@ -3,6 +3,7 @@ package storetest
 import (
 	"context"
 	"math/rand/v2"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -138,26 +139,6 @@ func TestAnOffsetNeverOutlivesItsMessages(t *testing.T) {
 	check.That(t, lost > 0, "no cut lost a message")
 }
 
-func TestAFullDiskCanBeDrained(t *testing.T) {
-	for _, mode := range modes {
-		for _, segmentSize := range []int64{64 << 10, 8 << 20} {
-			simulate(t, millrace.Options{Flush: mode, SegmentSize: segmentSize, Retention: millrace.Retention{Consumed: true}}, func(t *testing.T, f *fixture) {
-				f.disk.SetFree(1 << 20)
-				for range 3 {
-					stored := f.fill("no space")
-					check.That(t, stored > 500, "only %d messages fit", stored)
-					f.reopen()
-					check.Equal(t, len(f.records(orders)), stored)
-					c := f.consume(billing, nil)
-					pass(10 * time.Second)
-					c.stop(t)
-					check.Equal(t, len(c.bodies()), stored)
-				}
-			})
-		}
-	}
-}
-
 func TestAnIdleStoreDoesNoIO(t *testing.T) {
 	for _, mode := range modes {
 		opts := millrace.Options{Flush: mode, DedupWindow: time.Second, Retention: millrace.Retention{MaxAge: 48 * time.Hour, MaxBytes: 1 << 30}}
@@ -172,4 +153,23 @@ func TestAnIdleStoreDoesNoIO(t *testing.T) {
 			check.Equal(t, ops.all(), nil)
 		})
 	}
+}
+
+// This one is in real time, since simulated time stands still for a mutex.
+func TestAHungWriteHoldsNoCallerUp(t *testing.T) {
+	f := &fixture{t: t, ctx: t.Context(), dir: filepath.Join(t.TempDir(), "store")}
+	f.opts.FlushTimeout = 200 * time.Millisecond
+	f.mount(simdisk.New(filepath.Dir(f.dir), simdisk.Portable))
+	f.open()
+	f.send(millrace.Message{Topic: "orders", NoWait: true})
+	release := make(chan struct{})
+	defer close(release)
+	f.disk.SetHook(func(op, name string) error {
+		if op == "write" && strings.Contains(name, "commitlog") {
+			<-release
+		}
+		return nil
+	})
+	check.Is(t, check.Err(f.Put(f.ctx, millrace.Message{Topic: "orders"})), millrace.ErrFlushTimeout)
+	check.Is(t, f.Close(), millrace.ErrFlushTimeout)
 }

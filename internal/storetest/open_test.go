@@ -12,6 +12,7 @@ import (
 
 	"github.com/millrace/millrace"
 	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/commitlog"
 	"github.com/millrace/millrace/internal/check"
 	"github.com/millrace/millrace/internal/simdisk"
 )
@@ -214,4 +215,14 @@ func TestStats(t *testing.T) {
 			Queues: []millrace.QueueStats{{Queue: orders, Next: 3}}, Groups: []millrace.GroupStats{{Group: "billing", Topic: "orders", Lag: 2}},
 		})
 	})
+}
+
+func TestABareLogKeepsItsCheckpoint(t *testing.T) {
+	dir := t.TempDir()
+	log, err := commitlog.Open(dir, &commitlog.Options{SegmentSize: small})
+	check.OK(t, err)
+	check.OK(t, errors.Join(log.SaveCheckpoint(t.Context(), commitlog.Checkpoint{Data: []byte("mine")}), log.Close()))
+	before := check.Tree(t, dir)
+	check.Is(t, check.Err(millrace.Open(dir, nil)), millrace.ErrInvalid, "bare commitlog")
+	check.Equal(t, check.Tree(t, dir), before)
 }

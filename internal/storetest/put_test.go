@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/millrace/millrace"
@@ -212,4 +213,22 @@ func TestADuplicateWaitsForTheFirstToBeDurable(t *testing.T) {
 		f.send(m)
 		check.Is(t, check.Err(f.Put(f.ctx, m)), millrace.ErrFlushTimeout)
 	})
+}
+
+func TestDedupEndsOnTimeAfterAFastClock(t *testing.T) {
+	dir, m := t.TempDir(), millrace.Message{Topic: "orders", ID: "a"}
+	for _, skew := range []time.Duration{1000 * time.Hour, 0} {
+		synctest.Test(t, func(t *testing.T) {
+			pass(skew)
+			f := openAt(t, dir, millrace.Options{DedupWindow: time.Minute})
+			if skew == 0 {
+				f.checkLogged("the clock is behind")
+				check.Equal(t, f.send(m).Duplicate, true)
+			}
+			for range 2 {
+				pass(time.Minute)
+				check.Equal(t, f.send(m).Duplicate, false)
+			}
+		})
+	}
 }

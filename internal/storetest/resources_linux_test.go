@@ -1,6 +1,7 @@
 package storetest
 
 import (
+	"context"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -99,4 +100,22 @@ func TestTenThousandQueuesWithFewDescriptors(t *testing.T) {
 	for id, body := range slices.All(all) {
 		f.checkBodies(millrace.Queue{Topic: "orders", ID: id}, body)
 	}
+}
+
+func TestLanesLetGoOfWhatTheyHaveHandedOut(t *testing.T) {
+	const queues = 64
+	f := open(t, millrace.Options{Flush: millrace.FlushAsync})
+	f.createOrders(queues)
+	f.put("orders", slices.Repeat(numbered(1, 256<<10), 2*queues)...)
+	ctx, cancel := context.WithCancel(f.ctx)
+	defer cancel()
+	before, grown := heap(), int64(0)
+	check.Is(t, f.Consume(ctx, billing, func(_ context.Context, r millrace.Record) error {
+		if r.Offset == 1 {
+			grown = heap() - before
+			cancel()
+		}
+		return nil
+	}), context.Canceled)
+	check.That(t, grown < 8<<20, "one worker holds %d bytes", grown)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"path/filepath"
+	"sync"
 	"testing"
 	"time"
 
@@ -65,7 +66,13 @@ func TestMaxBytesDropsTheOldestAndStaysFlat(t *testing.T) {
 	const limit = 256 << 10
 	simulate(t, retain(millrace.Retention{MaxBytes: limit}), func(t *testing.T, f *fixture) {
 		all, release := numbered(4000, 3800), make(chan struct{}) // 1,000 segments
-		c := f.consume(billing, func(context.Context, millrace.Record) error { <-release; return nil })
+		c := f.consume(billing, func(ctx context.Context, _ millrace.Record) error {
+			select {
+			case <-release:
+			case <-ctx.Done():
+			}
+			return nil
+		})
 		for _, body := range all {
 			f.put("orders", body)
 			used, handles := f.disk.Usage()
@@ -132,4 +139,48 @@ func TestADeletedTopicNeverReturns(t *testing.T) {
 			check.That(t, f.Stats().Segments <= 3, "%d segments remain", f.Stats().Segments)
 		}
 	})
+}
+
+func TestASweepUnderWaySparesWhatAGroupGoesBackTo(t *testing.T) {
+	simulate(t, retain(millrace.Retention{Consumed: true, MaxAge: time.Hour}), func(t *testing.T, f *fixture) {
+		f.put("orders", numbered(10, 0)...)
+		f.reopen()
+		pass(time.Minute)
+		check.OK(t, f.CommitOffset(f.ctx, "billing", orders, 8))
+		var once sync.Once
+		f.disk.SetHook(func(op, _ string) (err error) {
+			if op == "read" { // the sweep has made up its mind, and looks at the ages
+				once.Do(func() { err = f.CommitOffset(f.ctx, "billing", orders, 3) })
+			}
+			return err
+		})
+		pass(time.Minute)
+		f.checkBounds(orders, 3, 10)
+	})
+}
+
+func TestDroppedMessagesTakeNoIndexSpace(t *testing.T) {
+	const limit = 256 << 10
+	simulate(t, millrace.Options{Flush: millrace.FlushAsync, Retention: millrace.Retention{MaxBytes: limit}}, func(t *testing.T, f *fixture) {
+		f.createOrders(4)
+		check.OK(t, f.CommitOffset(f.ctx, "billing", orders, 0))
+		f.put("orders", numbered(20_000, 0)...)
+		pass(time.Minute)
+		f.reopen()
+		used, _ := f.disk.Usage()
+		check.That(t, used <= limit, "%d bytes", used)
+		first := f.records(orders)[0].Offset
+		check.Equal(t, f.Stats().Groups[0].Missed, first)
+		f.verify()
+	})
+}
+
+func TestCreateTopicLeavesWhatIsNotGiven(t *testing.T) {
+	f, want := open(t, millrace.Options{}), millrace.TopicConfig{Queues: 4, Retention: &millrace.TopicRetention{}}
+	for _, c := range []millrace.TopicConfig{{Queues: 2}, {Retention: want.Retention}, {Queues: 4}, {}} {
+		check.OK(t, f.CreateTopic(f.ctx, "orders", c))
+	}
+	got, err := f.Topic("orders")
+	check.OK(t, err)
+	check.Equal(t, got, want)
 }

@@ -157,3 +157,13 @@ func TestADelayThatCameDueWhileClosed(t *testing.T) {
 		f.checkBodies(millrace.Queue{Topic: "orders", ID: 2}, "late")
 	})
 }
+
+func TestARetriedDeadLetterKeepsItsOrigin(t *testing.T) {
+	simulate(t, millrace.Options{}, func(t *testing.T, f *fixture) {
+		f.put("orders", "a")
+		f.consume(billing, failOn("a", millrace.DeadLetterNow(errBoom)))
+		c := f.consume(millrace.Subscription{Group: "audit", Topic: deadLetters.Topic}, failOn("a", errBoom))
+		pass(11 * time.Second)
+		check.Equal(t, c.got.all()[1].DeadLetter, &millrace.DeadLetter{Topic: "orders", Reason: "boom"})
+	})
+}

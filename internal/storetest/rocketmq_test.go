@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -223,7 +222,7 @@ func checkBrokerLayout(t *testing.T, dir string) {
 	log, err := commitlog.Open(dir, &commitlog.Options{ReadOnly: true})
 	check.OK(t, err)
 	defer func() { check.OK(t, log.Close()) }()
-	for raw, err := range log.Scan(0, math.MaxInt64) {
+	for raw, err := range log.Scan(log.Status().First, log.End()) {
 		check.OK(t, err)
 		check.That(t, raw.Fields().Magic == codec.MagicV1 && !strings.Contains(string(raw.Topic()), "MILLRACE"), "exported %q", raw.Topic())
 		index, err := consumequeue.Open(filepath.Join(dir, "consumequeue", string(raw.Topic()), fmt.Sprint(raw.QueueID())), nil)

@@ -19,6 +19,7 @@ type Views struct {
 	mu     sync.Mutex
 	idle   sync.Cond // a view lost its last reader
 	open   map[int64]*countedView
+	doomed map[int64]bool // being removed, so not to be mapped again
 	clock  uint64
 	closed bool
 }
@@ -32,7 +33,7 @@ type countedView struct {
 
 // NewViews returns a Views that keeps at most limit files mapped.
 func NewViews(fsys FS, dir string, limit int) *Views {
-	v := &Views{fs: fsys, dir: dir, limit: limit, open: map[int64]*countedView{}}
+	v := &Views{fs: fsys, dir: dir, limit: limit, open: map[int64]*countedView{}, doomed: map[int64]bool{}}
 	v.idle.L = &v.mu
 	return v
 }
@@ -65,6 +66,9 @@ func (v *Views) acquire(file int64) (*countedView, error) {
 	defer v.mu.Unlock()
 	if v.closed {
 		return nil, errs.ErrClosed
+	}
+	if v.doomed[file] {
+		return nil, fs.ErrNotExist
 	}
 	view := v.open[file]
 	if view == nil {
@@ -133,12 +137,17 @@ func (v *Views) drop(file int64) error {
 
 // Remove unmaps a file and deletes it.
 func (v *Views) Remove(file int64) error {
-	if err := v.Forget(file); err != nil {
-		return err
+	v.mu.Lock()
+	v.doomed[file] = true
+	err := v.drop(file)
+	v.mu.Unlock()
+	if err == nil {
+		err = IgnoreMissing(v.fs.Remove(OffsetPath(v.dir, file)))
 	}
-	err := IgnoreMissing(v.fs.Remove(OffsetPath(v.dir, file)))
-	// A reader may have mapped it again in between, which would hold its blocks.
-	return errors.Join(err, v.Forget(file))
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	delete(v.doomed, file)
+	return err
 }
 
 // Forget unmaps a file.
