@@ -198,7 +198,12 @@ func (l *Log) Close() error {
 	done := make(chan error, 1)
 	go func() {
 		l.background.Wait()
-		done <- errors.Join(l.tidy(), l.release())
+		l.flushTimer.Stop()
+		var err error
+		if l.Status().Failure == nil {
+			err = l.tidy()
+		}
+		done <- errors.Join(err, l.release())
 	}()
 	if errors.Is(err, errs.ErrFlushTimeout) {
 		return err
@@ -213,10 +218,6 @@ func (l *Log) Close() error {
 
 // tidy gives back the space taken ahead, and records that all is durable.
 func (l *Log) tidy() error {
-	l.flushTimer.Stop()
-	if failed := l.Status().Failure != nil; failed { // which Close reports
-		return nil
-	}
 	used := l.End() - l.active.start
 	err := errors.Join(l.active.unmap(), l.active.file.Punch(used, l.segmentSize-used))
 	if next := l.next; next != nil {

@@ -74,7 +74,7 @@ func TestRecordsAfterALostSectorNeverComeBack(t *testing.T) {
 	}
 	s = s.kill()
 	s.zero(1024, 512)
-	l = s.open(Options{})
+	l = s.open(Options{Async: true}) // a synchronous log would write zeros ahead in any case
 	check.Equal(t, contents(t, l), []string{"a" + pad, "b" + pad})
 	add(t, l, "C"+pad) // ends just where d began
 	check.Equal(t, contents(t, s.kill().open(Options{})), []string{"a" + pad, "b" + pad, "C" + pad})

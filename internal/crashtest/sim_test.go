@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"github.com/millrace/millrace"
+	"github.com/millrace/millrace/commitlog"
+	"github.com/millrace/millrace/internal/check"
 	"github.com/millrace/millrace/internal/simdisk"
 	"github.com/millrace/millrace/internal/vfs"
 )
@@ -124,6 +126,7 @@ func (s *sim) live() {
 	} else {
 		s.arm(-1, -1)
 		s.check()
+		s.checkTailIsClear()
 		s.arm(s.rand.IntN(1+s.rand.IntN(900)), sometimes(3, 300))
 		s.work()
 	}
@@ -160,6 +163,15 @@ func (s *sim) open() {
 			s.Fatalf("Open: %v", err)
 		}
 	}
+}
+
+// checkTailIsClear sees that nothing lies past the end, where it could come back.
+func (s *sim) checkTailIsClear() {
+	synctest.Wait()
+	log, err := commitlog.Open(s.dir(), &commitlog.Options{ReadOnly: true})
+	check.OK(s, err)
+	check.OK(s, log.Close())
+	check.Equal(s, log.Recovery().TornBytes, 0)
 }
 
 func (s *sim) close() {
