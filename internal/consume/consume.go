@@ -147,8 +147,8 @@ func (m *Manager) CommitOffset(d *engine.Draft, group string, queue state.Ref, n
 // Close ends every call and commits what has been finished. It does not wait for
 // handlers, one of which may be its caller.
 func (m *Manager) Close() (err error) {
-	m.close()
 	m.mu.Lock()
+	m.close() // under the lock, or a session could end before it is listed
 	sessions := slices.Collect(maps.Values(m.sessions))
 	m.mu.Unlock()
 	for _, s := range sessions {
