@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/internal/check"
@@ -119,6 +120,19 @@ func TestARollSurvivesLosingUnsyncedEntries(t *testing.T) {
 	for seed := range uint64(50) {
 		cut := simulated{t, s.root, s.disk.Cut(rand.New(rand.NewPCG(seed, 0)))}
 		check.Equal(t, contents(t, cut.open(Options{})), want)
+	}
+}
+
+func TestAnUnsyncedLogHasNoGapUnderWindowsRules(t *testing.T) {
+	root := t.TempDir()
+	s := simulated{t, root, simdisk.New(root, simdisk.Windows)}
+	l := s.open(Options{Async: true, FlushInterval: time.Hour})
+	for range 6 {
+		add(t, l, strings.Repeat("a", 3000))
+	}
+	for seed := range uint64(300) {
+		cut := simulated{t, root, s.disk.Cut(rand.New(rand.NewPCG(seed, 0)))}.open(Options{ReadOnly: true})
+		check.That(t, !slices.Contains(contents(t, cut), "!"), "seed %d: segments %d", seed, cut.Segments())
 	}
 }
 

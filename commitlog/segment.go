@@ -48,7 +48,8 @@ func (l *Log) openSegment(start int64) (*segment, error) {
 		err = file.Truncate(l.segmentSize)
 	}
 	if err == nil {
-		if err = l.fs.SyncDir(l.segmentDir()); err != nil {
+		// On Windows it is the file's sync that makes its name durable.
+		if err = errors.Join(file.Sync(), l.fs.SyncDir(l.segmentDir())); err != nil {
 			err = l.fail(err)
 		}
 	}

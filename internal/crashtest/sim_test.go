@@ -167,7 +167,9 @@ func (s *sim) open() {
 
 // checkTailIsClear sees that nothing lies past the end, where it could come back.
 func (s *sim) checkTailIsClear() {
-	synctest.Wait()
+	if synctest.Wait(); s.store.Stats().Failure != nil {
+		return // a chore has met an injected fault, and torn a new one
+	}
 	log, err := commitlog.Open(s.dir(), &commitlog.Options{ReadOnly: true})
 	check.OK(s, err)
 	check.OK(s, log.Close())
