@@ -2,7 +2,6 @@ package consume
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -88,7 +87,7 @@ func (s *session) commitUntil(changed <-chan struct{}) error {
 		case <-s.ctx.Done():
 			return errs.ErrClosed
 		case <-s.commitTimer.C:
-			if err := s.flush(false); isFull(err) {
+			if err := s.flush(false); errs.IsFull(err) {
 				s.commitTimer.Reset(fullDelay)
 			} else if err != nil {
 				return err
@@ -96,8 +95,6 @@ func (s *session) commitUntil(changed <-chan struct{}) error {
 		}
 	}
 }
-
-func isFull(err error) bool { return errors.Is(err, errs.ErrFull) && !errors.Is(err, errs.ErrFailed) }
 
 func (s *session) setLanes(sources []engine.Source) {
 	s.mu.Lock()

@@ -60,7 +60,7 @@ func (w *worker) run() {
 			finished, err = w.settle(err)
 		}
 		s.mu.Lock()
-		if isFull(err) {
+		if errs.IsFull(err) {
 			w.lane.pausedTo = time.Now().Add(fullDelay).UnixMilli()
 		} else if err != nil {
 			w.stop(err)

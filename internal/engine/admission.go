@@ -157,7 +157,7 @@ func (e *Engine) overcome(ctx context.Context, d *Draft, o obstacle, swept *bool
 	switch o {
 	case noRoom:
 		err = e.log.Reserve(ctx, len(d.buf))
-		if isDiskFull(err) && e.drawOnReserve(d) {
+		if errs.IsFull(err) && e.drawOnReserve(d) {
 			return nil
 		}
 	case snapshotUnderWay:
@@ -174,7 +174,7 @@ func (e *Engine) overcome(ctx context.Context, d *Draft, o obstacle, swept *bool
 	if errors.Is(err, errs.ErrFlushTimeout) { // which would promise that the draft is stored
 		return fmt.Errorf("%w: waiting for room: %s", errs.ErrFull, err.Error())
 	}
-	if !isDiskFull(err) {
+	if !errs.IsFull(err) {
 		return err
 	}
 	e.mu.Lock()
@@ -189,10 +189,6 @@ func (e *Engine) overcome(ctx context.Context, d *Draft, o obstacle, swept *bool
 		}
 	}
 	return err
-}
-
-func isDiskFull(err error) bool {
-	return errors.Is(err, errs.ErrFull) && !errors.Is(err, errs.ErrFailed)
 }
 
 func (e *Engine) awaitRetention(ctx context.Context, swept *bool) error {

@@ -8,6 +8,7 @@ import (
 	"github.com/millrace/millrace/commitlog"
 	"github.com/millrace/millrace/consumequeue"
 	"github.com/millrace/millrace/internal/dedup"
+	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/state"
 	"github.com/millrace/millrace/internal/wire"
 )
@@ -112,7 +113,7 @@ func (e *Engine) checkpoint(ctx context.Context) error {
 	e.checkpointMu.Lock()
 	defer e.checkpointMu.Unlock()
 	for {
-		if err := e.tryCheckpoint(ctx); !isDiskFull(err) || !e.releaseReserve(e.reserve.size/4) {
+		if err := e.tryCheckpoint(ctx); !errs.IsFull(err) || !e.releaseReserve(e.reserve.size/4) {
 			return err
 		}
 	}
@@ -189,7 +190,7 @@ func (e *Engine) markIndexes() (im image, end int64, indexes []*consumequeue.Que
 		indexes[i] = q.Index.Load()
 		if !full {
 			im.marks[i], err = indexes[i].Mark(nexts[i])
-			full = isDiskFull(err)
+			full = errs.IsFull(err)
 		}
 		if full {
 			im.marks[i], err = indexes[i].Mark(0)

@@ -30,7 +30,7 @@ func (d *Draft) Commit(ctx context.Context, wait bool) error {
 			break
 		}
 		if err == nil {
-			if err = e.overcome(ctx, d, obstacle, &swept); d.class == advance && isDiskFull(err) {
+			if err = e.overcome(ctx, d, obstacle, &swept); d.class == advance && errs.IsFull(err) {
 				return e.commitUnlogged(ctx, d)
 			}
 		}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/millrace/millrace/consumequeue"
+	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/layout"
 	"github.com/millrace/millrace/internal/state"
 	"github.com/millrace/millrace/internal/vfs"
@@ -208,7 +209,7 @@ func (e *Engine) removeSegments(dead []int64, extents []extent, starved bool) (e
 	covered := dead[len(dead)-1]+e.segmentSize <= e.checkpointedAt
 	e.checkpointMu.Unlock()
 	if !covered {
-		if err := e.checkpoint(e.ctx); err != nil && !isDiskFull(err) {
+		if err := e.checkpoint(e.ctx); err != nil && !errs.IsFull(err) {
 			return err
 		}
 	}

@@ -69,7 +69,7 @@ func (e *Engine) recover() error {
 	if e.recovery.Replayed > 0 || e.indexesReplaced {
 		e.checkpointer.ask()
 	}
-	if err := e.takeOver(); !isDiskFull(err) { // the sweep tries again
+	if err := e.takeOver(); !errs.IsFull(err) { // the sweep tries again
 		return err
 	}
 	return nil

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"sync"
 
+	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/vfs"
 )
 
@@ -32,7 +33,7 @@ func (e *Engine) openReserve() error {
 		return nil
 	}
 	e.reserveShort = true
-	if err := e.refillReserve(); !isDiskFull(err) {
+	if err := e.refillReserve(); !errs.IsFull(err) {
 		return err
 	}
 	return nil

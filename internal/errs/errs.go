@@ -22,6 +22,9 @@ var (
 	ErrCorrupt      = errors.New("millrace: damaged data")
 )
 
+// IsFull reports a lack of room that may pass, and not one that has failed the log.
+func IsFull(err error) bool { return errors.Is(err, ErrFull) && !errors.Is(err, ErrFailed) }
+
 // Reason returns err's text without the leading ErrCorrupt, for an error that
 // will say so in its own way.
 func Reason(err error) string { return strings.TrimPrefix(err.Error(), ErrCorrupt.Error()+": ") }
