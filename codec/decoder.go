@@ -9,6 +9,7 @@ import (
 	"unsafe"
 
 	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/record"
 )
 
 // Decode checks and decodes the record at the start of b, and inflates its
@@ -50,9 +51,9 @@ func (d *Decoder) DecodeInPlace(raw Raw, rec *Record) error {
 	}
 	h := raw.header()
 	body, topic, properties := raw.body(), raw.Topic(), raw.Properties()
-	if sysFlag := be.Uint32(h[atSysFlag:]); sysFlag&sysCompressed != 0 {
+	if sysFlag := be.Uint32(h[record.AtSysFlag:]); sysFlag&record.SysCompressed != 0 {
 		var err error
-		if body, err = inflate(sysFlag, body); err != nil {
+		if body, err = record.Inflate(nil, sysFlag, body); err != nil {
 			return err
 		}
 	}
@@ -61,13 +62,13 @@ func (d *Decoder) DecodeInPlace(raw Raw, rec *Record) error {
 		rec.Body = body
 	}
 	rec.Topic = frozen(topic)
-	rec.Flag = int32(be.Uint32(h[atFlag:]))
+	rec.Flag = int32(be.Uint32(h[record.AtFlag:]))
 	rec.QueueID, rec.Offset, rec.LogOffset = raw.QueueID(), raw.QueueOffset(), raw.LogOffset()
 	rec.Size = len(raw.b)
-	rec.BornAt, rec.StoredAt = time.UnixMilli(int64(be.Uint64(h[atBornAt:]))), time.UnixMilli(raw.StoredAt())
-	rec.Retries = int(int32(be.Uint32(h[bodyStart(h)-atBody+atRetries:])))
+	rec.BornAt, rec.StoredAt = time.UnixMilli(int64(be.Uint64(h[record.AtBornAt:]))), time.UnixMilli(raw.StoredAt())
+	rec.Retries = int(int32(be.Uint32(h[bodyStart(h)-record.AtBody+record.AtRetries:])))
 	if raw.hasSealRoom() {
-		properties = properties[:len(properties)-sealSize]
+		properties = properties[:len(properties)-len(record.BlankSeal)]
 	}
 	d.properties(frozen(properties), rec)
 	return nil
@@ -79,7 +80,7 @@ func frozen(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b))
 func (d *Decoder) properties(rest string, rec *Record) {
 	for rest != "" {
 		pair := rest
-		if end := strings.IndexByte(rest, valueEnd); end >= 0 {
+		if end := strings.IndexByte(rest, record.ValueEnd); end >= 0 {
 			pair, rest = rest[:end], rest[end+1:]
 		} else {
 			rest = ""

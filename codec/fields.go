@@ -3,8 +3,8 @@ package codec
 import (
 	"encoding/binary"
 	"fmt"
-	"hash/crc32"
-	"math"
+
+	"github.com/millrace/millrace/internal/record"
 )
 
 // The magic numbers that a log's entries have at byte 4.
@@ -12,41 +12,6 @@ const (
 	MagicV1    uint32 = 0xDAA320A7
 	MagicV2    uint32 = 0xDAA320AB // has a two-byte topic length; RocketMQ 4 cannot read it
 	MagicBlank uint32 = 0xCBD43194 // fills the rest of a segment
-)
-
-// Where the fields are when both hosts are IPv4. An IPv6 host moves all that
-// follows it by ipv6Extra.
-const (
-	atSize        = 0
-	atMagic       = 4
-	atBodyCRC     = 8
-	atQueueID     = 12
-	atFlag        = 16
-	atQueueOffset = 20
-	atLogOffset   = 28
-	atSysFlag     = 36
-	atBornAt      = 40
-	atBornHost    = 48
-	atStoredAt    = 56
-	atStoreHost   = 64
-	atRetries     = 72
-	atPrepared    = 76
-	atBodyLength  = 84
-	atBody        = 88
-
-	ipv6Extra = 12
-)
-
-// The bits of the sysFlag field.
-const (
-	sysCompressed  = 0x1
-	sysTransaction = 0xC
-	sysPrepared    = 0x4
-	sysRolledBack  = 0xC
-	sysBornIPv6    = 0x10
-	sysStoreIPv6   = 0x20
-	sysInnerBatch  = 0xC0
-	sysAlgorithm   = 0x700
 )
 
 var be = binary.BigEndian
@@ -82,32 +47,32 @@ type Fields struct {
 // Append appends the record to dst, and allocates only if dst lacks room. It
 // adds no seal: end Properties with [Properties.AppendSeal] for that.
 func (f *Fields) Append(dst []byte) ([]byte, error) {
-	magic, maxTopic := MagicV1, maxTopicV1
+	magic, maxTopic := MagicV1, record.MaxTopicV1
 	if f.Magic == MagicV2 {
-		magic, maxTopic = MagicV2, maxTopicV2
+		magic, maxTopic = MagicV2, record.MaxTopicV2
 	}
 	switch {
 	case f.Magic != 0 && f.Magic != magic:
 		return dst, fmt.Errorf("%w: magic %#x is not a record's", ErrInvalid, f.Magic)
 	case !f.BornHost.valid() || !f.StoreHost.valid():
 		return dst, fmt.Errorf("%w: a host's IP must have 4 or 16 bytes", ErrInvalid)
-	case len(f.Topic) > maxTopic || !wellSpelled(f.Topic):
+	case len(f.Topic) > maxTopic || !record.WellSpelled(f.Topic):
 		return dst, CheckTopic(string(f.Topic))
-	case len(f.Properties) > maxProperties:
-		return dst, fmt.Errorf("%w: properties take %d bytes, the limit is %d", ErrTooLarge, len(f.Properties), maxProperties)
-	case len(f.Body) > maxBody:
-		return dst, bodyTooLarge(len(f.Body))
+	case len(f.Properties) > record.MaxProperties:
+		return dst, fmt.Errorf("%w: properties take %d bytes, the limit is %d", ErrTooLarge, len(f.Properties), record.MaxProperties)
+	case len(f.Body) > record.MaxBody:
+		return dst, record.BodyTooLarge(len(f.Body))
 	}
-	sysFlag := uint32(f.SysFlag) &^ (sysBornIPv6 | sysStoreIPv6)
+	sysFlag := uint32(f.SysFlag) &^ (record.SysBornIPv6 | record.SysStoreIPv6)
 	if len(f.BornHost.IP) == 16 {
-		sysFlag |= sysBornIPv6
+		sysFlag |= record.SysBornIPv6
 	}
 	if len(f.StoreHost.IP) == 16 {
-		sysFlag |= sysStoreIPv6
+		sysFlag |= record.SysStoreIPv6
 	}
 
 	b := be.AppendUint64(dst, uint64(magic)) // the size comes last
-	b = be.AppendUint32(b, maskedCRC(f.Body))
+	b = be.AppendUint32(b, record.CRC(f.Body))
 	b = be.AppendUint32(b, uint32(f.QueueID))
 	b = be.AppendUint32(b, uint32(f.Flag))
 	b = be.AppendUint64(b, uint64(f.QueueOffset))
@@ -127,13 +92,6 @@ func (f *Fields) Append(dst []byte) ([]byte, error) {
 	return b, nil
 }
 
-// maxBody keeps a record's size within its 31 bits.
-const maxBody = math.MaxInt32 - 1<<16
-
-func bodyTooLarge(size int) error {
-	return fmt.Errorf("%w: the body has %d bytes, the format's limit is %d", ErrTooLarge, size, maxBody)
-}
-
 func (h Host) valid() bool { return len(h.IP) == 0 || len(h.IP) == 4 || len(h.IP) == 16 }
 
 func (h Host) append(b []byte) []byte {
@@ -147,5 +105,3 @@ func parseHost(b []byte) Host {
 	ip := len(b) - 4
 	return Host{IP: b[:ip:ip], Port: int32(be.Uint32(b[ip:]))}
 }
-
-func maskedCRC(b []byte) uint32 { return crc32.ChecksumIEEE(b) & math.MaxInt32 }

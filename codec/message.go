@@ -2,9 +2,9 @@ package codec
 
 import (
 	"fmt"
-	"strconv"
 	"time"
-	"unicode/utf16"
+
+	"github.com/millrace/millrace/internal/record"
 )
 
 // Message is what a producer gives. Only Topic is required.
@@ -65,60 +65,10 @@ func (d DeadLetter) String() string {
 	return fmt.Sprintf("%s/%d offset %d: %s", d.Topic, d.QueueID, d.Offset, d.Reason)
 }
 
-const (
-	maxTopicV1 = 127
-	maxTopicV2 = 255
-)
-
-var topicBytes = func() (allowed [256]bool) {
-	for _, c := range []byte("%|_-.0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ") {
-		allowed[c] = true
-	}
-	return allowed
-}()
-
-func wellSpelled[S string | []byte](topic S) bool {
-	for i := range len(topic) {
-		if !topicBytes[topic[i]] {
-			return false
-		}
-	}
-	return len(topic) > 0 && topic[0] != '.' && topic[len(topic)-1] != '.'
-}
-
 // CheckTopic returns ErrInvalid, with the rule, unless a message may have this
 // topic.
-func CheckTopic(topic string) error {
-	switch {
-	case len(topic) > maxTopicV1:
-		return fmt.Errorf("%w: topic %s has %d bytes, the limit is %d", ErrInvalid, quote(topic), len(topic), maxTopicV1)
-	case !wellSpelled(topic):
-		return fmt.Errorf("%w: topic %s must be one or more letters, digits and \"%%|_-\", with dots only inside", ErrInvalid, quote(topic))
-	}
-	return nil
-}
-
-// quote shortens s for an error message. It copies, so the caller's message
-// does not escape to the heap for the sake of an error that rarely happens.
-func quote(s string) string {
-	const most = 64
-	if len(s) > most {
-		return strconv.Quote(s[:most]) + "..."
-	}
-	return strconv.Quote(s)
-}
+func CheckTopic(topic string) error { return record.CheckTopic(topic) }
 
 // TagsCode returns what a queue's index holds for a tag: Java's
 // String.hashCode, sign-extended. Different tags may share a code.
-func TagsCode(tag string) int64 {
-	var h int32
-	for _, r := range tag {
-		if r >= 0x10000 {
-			var high rune
-			high, r = utf16.EncodeRune(r)
-			h = 31*h + high
-		}
-		h = 31*h + r
-	}
-	return int64(h)
-}
+func TagsCode(tag string) int64 { return record.TagsCode(tag) }

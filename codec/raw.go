@@ -5,14 +5,15 @@ import (
 	"math"
 
 	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/record"
 )
 
 const (
 	// MinSize is what a record takes besides its body, topic and properties,
 	// with IPv4 hosts.
-	MinSize = atBody + 1 + 2
+	MinSize = record.AtBody + 1 + 2
 	// HeaderSize is enough of any record's start for [PeekSize].
-	HeaderSize = atBody + 2*ipv6Extra
+	HeaderSize = record.AtBody + 2*record.IPv6Extra
 )
 
 // Raw is a record's bytes, whose lengths have been found to add up. It and all
@@ -31,13 +32,13 @@ func PeekSize(header []byte) (int, error) {
 	if len(header) < MinSize {
 		return 0, fmt.Errorf("%w: %d bytes are too few for a record", ErrCorrupt, len(header))
 	}
-	if magic := be.Uint32(header[atMagic:]); magic != MagicV1 && magic != MagicV2 {
+	if magic := be.Uint32(header[record.AtMagic:]); magic != MagicV1 && magic != MagicV2 {
 		return 0, fmt.Errorf("%w: magic %#08x is not a record's", ErrCorrupt, magic)
 	}
 	size, bodyAt := int64(be.Uint32(header)), bodyStart(header)
 	if len(header) >= bodyAt && size <= math.MaxInt32 {
 		trailer := size - int64(bodyAt) - int64(be.Uint32(header[bodyAt-4:]))
-		if trailer >= 1+2 && trailer <= 2+maxTopicV2+2+maxProperties {
+		if trailer >= 1+2 && trailer <= 2+record.MaxTopicV2+2+record.MaxProperties {
 			return int(size), nil
 		}
 	}
@@ -67,13 +68,15 @@ func Parse(b []byte) (Raw, error) {
 	return Raw{b, int32(end), int32(propertiesAt)}, nil
 }
 
-func isV2(b []byte) bool { return b[atMagic+3] == byte(MagicV2&0xFF) }
+func isV2(b []byte) bool { return b[record.AtMagic+3] == byte(MagicV2&0xFF) }
 
 // bornShift is how far the born host moves the fields after it.
-func bornShift(b []byte) int { return int(b[atSysFlag+3]&sysBornIPv6>>4) * ipv6Extra }
+func bornShift(b []byte) int {
+	return int(b[record.AtSysFlag+3]&record.SysBornIPv6>>4) * record.IPv6Extra
+}
 
 func bodyStart(b []byte) int {
-	return atBody + bornShift(b) + int(b[atSysFlag+3]&sysStoreIPv6>>5)*ipv6Extra
+	return record.AtBody + bornShift(b) + int(b[record.AtSysFlag+3]&record.SysStoreIPv6>>5)*record.IPv6Extra
 }
 
 func (r Raw) body() []byte {
@@ -86,7 +89,7 @@ func (r Raw) body() []byte {
 // header returns the fixed fields, or zeros for the zero Raw.
 func (r Raw) header() []byte {
 	if r.b == nil {
-		return make([]byte, atBody)
+		return make([]byte, record.AtBody)
 	}
 	return r.b
 }
@@ -110,59 +113,61 @@ func (r Raw) Topic() []byte {
 func (r Raw) Properties() Properties { return r.b[r.propertiesAt:] }
 
 // QueueID returns the queue id field.
-func (r Raw) QueueID() int { return int(int32(be.Uint32(r.header()[atQueueID:]))) }
+func (r Raw) QueueID() int { return int(int32(be.Uint32(r.header()[record.AtQueueID:]))) }
 
 // QueueOffset returns the queue offset field.
-func (r Raw) QueueOffset() int64 { return int64(be.Uint64(r.header()[atQueueOffset:])) }
+func (r Raw) QueueOffset() int64 { return int64(be.Uint64(r.header()[record.AtQueueOffset:])) }
 
 // LogOffset returns the log offset field.
-func (r Raw) LogOffset() int64 { return int64(be.Uint64(r.header()[atLogOffset:])) }
+func (r Raw) LogOffset() int64 { return int64(be.Uint64(r.header()[record.AtLogOffset:])) }
 
 // StoredAt returns the store time field, in Unix milliseconds.
 func (r Raw) StoredAt() int64 {
 	h := r.header()
-	return int64(be.Uint64(h[atStoredAt+bornShift(h):]))
+	return int64(be.Uint64(h[record.AtStoredAt+bornShift(h):]))
 }
 
 // Queued reports whether the record belongs in a queue. RocketMQ's prepared and
 // rolled-back records do not.
 func (r Raw) Queued() bool {
-	transaction := be.Uint32(r.header()[atSysFlag:]) & sysTransaction
-	return r.b != nil && transaction != sysPrepared && transaction != sysRolledBack
+	transaction := be.Uint32(r.header()[record.AtSysFlag:]) & record.SysTransaction
+	return r.b != nil && transaction != record.SysPrepared && transaction != record.SysRolledBack
 }
 
 // InnerBatch reports whether the body is a whole batch, as RocketMQ 5 can store
 // it. Such a record does not decode to a [Record].
-func (r Raw) InnerBatch() bool { return be.Uint32(r.header()[atSysFlag:])&sysInnerBatch != 0 }
+func (r Raw) InnerBatch() bool {
+	return be.Uint32(r.header()[record.AtSysFlag:])&record.SysInnerBatch != 0
+}
 
 // Place sets the queue id, the queue offset and the store time, in Unix
 // milliseconds. It comes before [Raw.Seal].
 func (r Raw) Place(queueID int, queueOffset, storedAt int64) {
 	h := r.header()
-	be.PutUint32(h[atQueueID:], uint32(queueID))
-	be.PutUint64(h[atQueueOffset:], uint64(queueOffset))
-	be.PutUint64(h[atStoredAt+bornShift(h):], uint64(storedAt))
+	be.PutUint32(h[record.AtQueueID:], uint32(queueID))
+	be.PutUint64(h[record.AtQueueOffset:], uint64(queueOffset))
+	be.PutUint64(h[record.AtStoredAt+bornShift(h):], uint64(storedAt))
 }
 
 // Fields returns every field.
 func (r Raw) Fields() Fields {
 	h := r.header()
-	born, both := bornShift(h), bodyStart(h)-atBody
+	born, both := bornShift(h), bodyStart(h)-record.AtBody
 	f := Fields{
-		Size:           int32(be.Uint32(h[atSize:])),
-		Magic:          be.Uint32(h[atMagic:]),
-		BodyCRC:        be.Uint32(h[atBodyCRC:]),
-		QueueID:        int32(be.Uint32(h[atQueueID:])),
-		Flag:           int32(be.Uint32(h[atFlag:])),
+		Size:           int32(be.Uint32(h[record.AtSize:])),
+		Magic:          be.Uint32(h[record.AtMagic:]),
+		BodyCRC:        be.Uint32(h[record.AtBodyCRC:]),
+		QueueID:        int32(be.Uint32(h[record.AtQueueID:])),
+		Flag:           int32(be.Uint32(h[record.AtFlag:])),
 		QueueOffset:    r.QueueOffset(),
 		LogOffset:      r.LogOffset(),
-		SysFlag:        int32(be.Uint32(h[atSysFlag:])),
-		BornAt:         int64(be.Uint64(h[atBornAt:])),
-		BornHost:       parseHost(h[atBornHost : atStoredAt+born]),
+		SysFlag:        int32(be.Uint32(h[record.AtSysFlag:])),
+		BornAt:         int64(be.Uint64(h[record.AtBornAt:])),
+		BornHost:       parseHost(h[record.AtBornHost : record.AtStoredAt+born]),
 		StoredAt:       r.StoredAt(),
-		StoreHost:      parseHost(h[atStoreHost+born : atRetries+both]),
-		Retries:        int32(be.Uint32(h[atRetries+both:])),
-		PreparedOffset: int64(be.Uint64(h[atPrepared+both:])),
+		StoreHost:      parseHost(h[record.AtStoreHost+born : record.AtRetries+both]),
+		Retries:        int32(be.Uint32(h[record.AtRetries+both:])),
+		PreparedOffset: int64(be.Uint64(h[record.AtPrepared+both:])),
 	}
 	f.Body, f.Topic, f.Properties = r.body(), r.Topic(), r.Properties()
 	return f
@@ -176,7 +181,7 @@ func (r Raw) Check() error {
 		return fmt.Errorf("%w: no record", ErrCorrupt)
 	}
 	switch {
-	case maskedCRC(r.body()) != be.Uint32(r.b[atBodyCRC:]):
+	case record.CRC(r.body()) != be.Uint32(r.b[record.AtBodyCRC:]):
 		return fmt.Errorf("%w: the body does not match its CRC", ErrCorrupt)
 	case r.hasSealRoom() && r.sealMatches():
 		return nil
@@ -189,8 +194,8 @@ func (r Raw) Check() error {
 func (r Raw) checkUnsealed() error {
 	topic, properties := r.Topic(), r.Properties()
 	switch {
-	case len(topic) > maxTopicV2 || !wellSpelled(topic):
-		return fmt.Errorf("%w: %s is not a topic", ErrCorrupt, quote(string(topic)))
+	case len(topic) > record.MaxTopicV2 || !record.WellSpelled(topic):
+		return fmt.Errorf("%w: %s is not a topic", ErrCorrupt, record.Quote(string(topic)))
 	case len(properties) > 0 && properties[len(properties)-1] == 0:
 		return fmt.Errorf("%w: the properties end in zeros", ErrCorrupt)
 	}
@@ -199,7 +204,7 @@ func (r Raw) checkUnsealed() error {
 	if len(properties) < len(r.b)-at || string(r.b[at:at+len(name)]) != name {
 		return nil
 	}
-	crc := maskedCRC(r.b[:at])
+	crc := record.CRC(r.b[:at])
 	for _, digit := range r.b[at+len(name):][:digits] {
 		if digit != byte('0'+crc%10) {
 			return fmt.Errorf("%w: the record does not match its %s", ErrCorrupt, prop.CRC)

@@ -1,4 +1,4 @@
-package codec
+package record
 
 import (
 	"bytes"
@@ -6,15 +6,17 @@ import (
 	"fmt"
 	"io"
 	"runtime"
+	"slices"
 	"sync"
 
 	"github.com/klauspost/compress/zlib"
 	"github.com/klauspost/compress/zstd"
 	"github.com/pierrec/lz4/v4"
+
+	"github.com/millrace/millrace/internal/errs"
 )
 
-// Compression is an algorithm for bodies. Each record names its own, so records
-// of every kind can be read whatever is being written.
+// Compression is codec.Compression.
 type Compression int
 
 // The algorithms that RocketMQ's clients read.
@@ -46,8 +48,8 @@ type algorithm struct {
 	newCompressor   func() (compressor, error)
 	newDecompressor func() decompressor
 
-	compressors, decompressors sync.Pool
-	shared                     chan decompressor // in place of that pool, if set
+	compressors, inflaters sync.Pool
+	shared                 chan *inflater // in place of that pool, if set
 }
 
 // Every coder is set to work on the caller's goroutine, and so needs no Close.
@@ -71,7 +73,7 @@ var algorithms = [...]*algorithm{
 		newCompressor: func() (compressor, error) {
 			return zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(1<<20))
 		},
-		shared: newZstdDecompressors(),
+		shared: newZstdInflaters(),
 	},
 	LZ4: {
 		sysFlag: 0x100,
@@ -86,28 +88,28 @@ var algorithms = [...]*algorithm{
 	},
 }
 
-// newZstdDecompressors runs as the program starts. Each has a channel inside, and
+// newZstdInflaters runs as the program starts. Each has a channel inside, and
 // one made later, in a user's testing/synctest bubble, would crash the next test to
 // take it from a pool. They get their buffers only when they are used.
-func newZstdDecompressors() chan decompressor {
-	all := make(chan decompressor, min(runtime.GOMAXPROCS(0), 16))
+func newZstdInflaters() chan *inflater {
+	all := make(chan *inflater, min(runtime.GOMAXPROCS(0), 16))
 	for range cap(all) {
 		r, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
-		all <- func(src io.Reader) (io.Reader, error) {
+		all <- &inflater{open: func(src io.Reader) (io.Reader, error) {
 			if err != nil {
 				return nil, err
 			}
 			return r, r.Reset(src)
-		}
+		}}
 	}
 	return all
 }
 
-// compressTail replaces b[at:] by its compressed form, if that is shorter, and
-// returns the sysFlag bits that say so.
-func (c Compression) compressTail(b []byte, at int) (_ []byte, sysFlag uint32, err error) {
+// compress appends the compressed form of body to dst, and returns the sysFlag bits
+// that name it.
+func (c Compression) compress(dst, body []byte) (_ []byte, sysFlag uint32, err error) {
 	if c < 0 || int(c) >= len(algorithms) {
-		return nil, 0, fmt.Errorf("%w: compression %d is unknown", ErrInvalid, c)
+		return nil, 0, fmt.Errorf("%w: compression %d is unknown", errs.ErrInvalid, c)
 	}
 	a := algorithms[c]
 	w, ok := a.compressors.Get().(compressor)
@@ -116,70 +118,98 @@ func (c Compression) compressTail(b []byte, at int) (_ []byte, sysFlag uint32, e
 			return nil, 0, err
 		}
 	}
-	out := bytes.NewBuffer(b[len(b):])
+	out := bytes.NewBuffer(dst)
 	w.Reset(out)
-	_, err = w.Write(b[at:])
+	_, err = w.Write(body)
 	if err = errors.Join(err, w.Close()); err != nil {
 		return nil, 0, err
 	}
 	a.compressors.Put(w)
-	if out.Len() >= len(b)-at {
-		return b, 0, nil
-	}
-	return append(b[:at], out.Bytes()...), sysCompressed | a.sysFlag, nil
+	return out.Bytes(), SysCompressed | a.sysFlag, nil
 }
 
-func inflate(sysFlag uint32, stored []byte) ([]byte, error) {
-	for c, a := range algorithms {
-		// The oldest records name no algorithm, and mean zlib.
-		if bits := sysFlag & sysAlgorithm; a != nil && (bits == a.sysFlag || bits == 0 && Compression(c) == Zlib) {
-			body, err := a.inflate(stored)
-			if err != nil {
-				return nil, fmt.Errorf("%w: the body does not inflate: %w", ErrCorrupt, err)
-			}
-			return body, nil
+// Inflate returns the plain form of a compressed body, in buf's memory if it fits.
+func Inflate(buf []byte, sysFlag uint32, stored []byte) ([]byte, error) {
+	bits := sysFlag & SysAlgorithm
+	if bits == 0 { // the oldest records name no algorithm
+		bits = algorithms[Zlib].sysFlag
+	}
+	for _, a := range algorithms[Zlib:] {
+		if a.sysFlag != bits {
+			continue
 		}
+		body, err := a.inflate(buf, stored)
+		if err != nil {
+			return nil, fmt.Errorf("%w: the body does not inflate: %w", errs.ErrCorrupt, err)
+		}
+		return body, nil
 	}
-	return nil, fmt.Errorf("%w: sysFlag %#x names no known compression", ErrCorrupt, sysFlag)
+	return nil, fmt.Errorf("%w: sysFlag %#x names no known compression", errs.ErrCorrupt, sysFlag)
 }
 
-func (a *algorithm) inflate(stored []byte) ([]byte, error) {
+func (a *algorithm) inflate(buf, stored []byte) ([]byte, error) {
 	if a.shared != nil {
-		open := <-a.shared
-		defer func() { a.shared <- open }()
-		return open.readAll(stored)
+		in := <-a.shared
+		defer func() { a.shared <- in }()
+		return in.readAll(buf, stored)
 	}
-	open, ok := a.decompressors.Get().(decompressor)
+	in, ok := a.inflaters.Get().(*inflater)
 	if !ok {
-		open = a.newDecompressor()
+		in = &inflater{open: a.newDecompressor()}
 	}
-	body, err := open.readAll(stored)
+	body, err := in.readAll(buf, stored)
 	if err == nil {
-		a.decompressors.Put(open)
+		a.inflaters.Put(in)
 	}
 	return body, err
 }
 
-func (open decompressor) readAll(stored []byte) ([]byte, error) {
-	r, err := open(bytes.NewReader(stored))
+// inflater is a decompressor with a source of its own, which so is allocated once.
+type inflater struct {
+	open   decompressor
+	source bytes.Reader
+}
+
+func (in *inflater) start(stored []byte) (io.Reader, error) {
+	in.source.Reset(stored)
+	return in.open(&in.source)
+}
+
+func (in *inflater) readAll(buf, stored []byte) ([]byte, error) {
+	defer in.source.Reset(nil)
+	r, err := in.start(stored)
 	if err != nil {
 		return nil, err
 	}
-	body, err := io.ReadAll(io.LimitReader(r, maxUnmeasured))
-	if err != nil || len(body) < maxUnmeasured {
-		return body, err
+	body := buf[:0]
+	for len(body) < max(maxUnmeasured, cap(buf)) {
+		if len(body) == cap(body) {
+			body = slices.Grow(body, max(len(body), minCompressed+512))
+		}
+		n, err := r.Read(body[len(body):cap(body)])
+		body = body[:len(body)+n]
+		if err == io.EOF {
+			return body, nil
+		}
+		if err != nil {
+			return nil, err
+		}
 	}
-	more, err := io.Copy(io.Discard, io.LimitReader(r, maxInflated-maxUnmeasured+1))
-	if err != nil {
+
+	more, err := io.Copy(io.Discard, io.LimitReader(r, int64(maxInflated-len(body)+1)))
+	size := len(body) + int(more)
+	switch {
+	case err != nil:
 		return nil, err
-	}
-	if maxUnmeasured+more > maxInflated {
+	case size > maxInflated:
 		return nil, fmt.Errorf("it exceeds the limit of %d bytes", maxInflated)
+	case more == 0:
+		return body, nil
 	}
-	if r, err = open(bytes.NewReader(stored)); err != nil {
+	if r, err = in.start(stored); err != nil {
 		return nil, err
 	}
-	body = make([]byte, maxUnmeasured+more)
+	body = make([]byte, size)
 	_, err = io.ReadFull(r, body)
 	return body, err
 }
