@@ -8,6 +8,7 @@ import (
 	"github.com/millrace/millrace/batch"
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/internal/engine"
+	"github.com/millrace/millrace/internal/record"
 )
 
 // Receipt says where a message was stored.
@@ -19,9 +20,9 @@ type Receipt struct {
 	// Options.DedupWindow. Nothing was stored, and the receipt is the first one's.
 	Duplicate bool
 
-	givenID     string
-	generatedID codec.ID
 	origin      uint32
+	givenID     string
+	generatedID record.ID
 }
 
 // ID returns the message's id: the caller's, or the one that was generated.
@@ -42,7 +43,7 @@ func (r Receipt) OffsetID() string {
 }
 
 func (s *Store) receipt(r *engine.Result, givenID string) Receipt {
-	return Receipt{r.QueueID, r.Offset, r.LogOffset, r.Duplicate, givenID, r.ID, s.engine.Origin()}
+	return Receipt{r.QueueID, r.Offset, r.LogOffset, r.Duplicate, s.engine.Origin(), givenID, r.ID}
 }
 
 // PutOption adjusts a put. The zero PutOption does nothing.
@@ -91,12 +92,27 @@ func (s *Store) Put(ctx context.Context, m Message, opts ...PutOption) (Receipt,
 	if err != nil {
 		return Receipt{}, err
 	}
-	d := s.engine.Draft()
-	defer d.Release()
-	if err := d.Put(&m, queue, shared); err != nil {
+	p := s.engine.Parcel()
+	defer p.Release()
+	if !p.Pack(&m, shared) {
+		return s.putByDraft(ctx, &m, queue, shared)
+	}
+	err = p.Commit(ctx, queue, !m.NoWait)
+	if !p.Stored() {
 		return Receipt{}, err
 	}
-	if err = d.Commit(ctx, !m.NoWait); !d.Stored() {
+	return Receipt{p.QueueID, p.Offset, p.LogOffset, false, s.engine.Origin(), m.ID, p.Parts()[0].ID}, err
+}
+
+// putByDraft is the general path, for what is delayed, deduplicated or wrong.
+func (s *Store) putByDraft(ctx context.Context, m *Message, queue int, shared codec.Properties) (Receipt, error) {
+	d := s.engine.Draft()
+	defer d.Release()
+	if err := d.Put(m, queue, shared); err != nil {
+		return Receipt{}, err
+	}
+	err := d.Commit(ctx, !m.NoWait)
+	if !d.Stored() {
 		return Receipt{}, err
 	}
 	return s.receipt(d.Result(0), m.ID), err
@@ -115,12 +131,37 @@ func (s *Store) PutBatch(ctx context.Context, b batch.MessageBatch, opts ...PutO
 	if err != nil {
 		return nil, err
 	}
+	p := s.engine.Parcel()
+	defer p.Release()
+	if !p.PackBatch(b, shared) {
+		return s.putBatchByDraft(ctx, b, queue, shared)
+	}
+	err = p.Commit(ctx, queue, !b[0].NoWait)
+	if !p.Stored() {
+		return nil, err
+	}
+	receipts := make([]Receipt, len(b))
+	parts, logOffset := p.Parts(), p.LogOffset
+	for i := range receipts {
+		r := &receipts[i]
+		r.QueueID, r.Offset, r.LogOffset = p.QueueID, p.Offset+int64(i), logOffset
+		r.origin, r.generatedID = s.engine.Origin(), parts[i].ID
+		if b[i].ID != "" { // even storing "" costs a write barrier
+			r.givenID = b[i].ID
+		}
+		logOffset += int64(parts[i].Size)
+	}
+	return receipts, err
+}
+
+func (s *Store) putBatchByDraft(ctx context.Context, b []Message, queue int, shared codec.Properties) ([]Receipt, error) {
 	d := s.engine.Draft()
 	defer d.Release()
 	if err := d.PutBatch(b, queue, shared); err != nil {
 		return nil, err
 	}
-	if err = d.Commit(ctx, !b[0].NoWait); !d.Stored() {
+	err := d.Commit(ctx, !b[0].NoWait)
+	if !d.Stored() {
 		return nil, err
 	}
 	receipts := make([]Receipt, len(b))

@@ -58,12 +58,16 @@ func (s *Store) Get(q Queue, offset int64) (Record, error) {
 	if first, next := queue.First.Load(), queue.Visible.Load(); offset < first || offset >= next {
 		return Record{}, fmt.Errorf("%w: offset %d in %s/%d, whose first is %d and next is %d", ErrOutOfRange, offset, q.Topic, q.ID, first, next)
 	}
-	var one [1]Record
-	records, err := r.Fill(one[:0], nil, 0)
-	if len(records) == 0 {
+	err = r.Load(0)
+	var rec Record
+	found := false
+	if err == nil {
+		found, err = r.Step(&rec)
+	}
+	if !found {
 		return Record{}, cmp.Or(err, fmt.Errorf("%w: %s/%d offset %d was lost to damage", ErrNotFound, q.Topic, q.ID, offset))
 	}
-	return records[0], nil
+	return rec, nil
 }
 
 // Read yields a queue's messages in order, from an offset, [Oldest] or [Newest]
@@ -85,65 +89,107 @@ func (s *Store) Follow(ctx context.Context, q Queue, from int64, opts ...ReadOpt
 }
 
 func (s *Store) read(ctx context.Context, q Queue, from int64, opts []ReadOption, follow bool) iter.Seq2[Record, error] {
-	var tags []string
-	for _, opt := range opts {
-		tags = append(tags, opt.tags...)
-	}
+	tags := tagsOf(opts)
 	return func(yield func(Record, error) bool) {
-		queue, err := s.queue(q)
-		if err = cmp.Or(s.checkWith(ctx), err); err == nil {
-			r := s.engine.Reader(queue, from, tags)
-			if from == Newest {
-				r.Next = queue.Visible.Load()
-			}
-			if !follow {
-				r.End = queue.Visible.Load()
-			}
-			err = yieldRecords(ctx, r, queue, follow, yield)
-		}
+		w, err := s.walk(ctx, q, from, tags, follow)
 		if err != nil {
 			yield(Record{}, err)
+			return
+		}
+		var rec Record
+		for {
+			found, err := w.step(ctx, &rec)
+			switch {
+			case found:
+				if !yield(rec, nil) {
+					return
+				}
+			case err == nil:
+				return
+			case !isDamage(err):
+				yield(Record{}, err)
+				return
+			case !yield(placeOf(q, w.skip()), err):
+				return
+			}
 		}
 	}
 }
 
-// yieldRecords returns the error that ends the loop, unless the caller ended it.
-func yieldRecords(ctx context.Context, r *engine.Reader, q *state.Queue, follow bool, yield func(Record, error) bool) error {
-	var records []Record
-	for oldest := r.Next == Oldest; ctx.Err() == nil; {
-		if oldest {
-			r.Next = q.First.Load()
+func tagsOf(opts []ReadOption) (tags []string) {
+	for _, opt := range opts {
+		tags = append(tags, opt.tags...)
+	}
+	return tags
+}
+
+func isDamage(err error) bool { return errors.Is(err, ErrCorrupt) }
+
+// placeOf returns the Record of a message that cannot be read.
+func placeOf(q Queue, offset int64) Record {
+	return Record{Message: Message{Topic: q.Topic}, QueueID: q.ID, Offset: offset}
+}
+
+// walk is one loop of Read, Follow or Scan.
+type walk struct {
+	*engine.Reader
+	follow bool
+	oldest bool // it is yet to begin, wherever the queue then does
+}
+
+func (s *Store) walk(ctx context.Context, q Queue, from int64, tags []string, follow bool) (walk, error) {
+	queue, err := s.queue(q)
+	if err = cmp.Or(s.checkWith(ctx), err); err != nil {
+		return walk{}, err
+	}
+	w := walk{Reader: s.engine.Reader(queue, from, tags), follow: follow, oldest: from == Oldest}
+	if from == Newest {
+		w.Next = queue.Visible.Load()
+	}
+	if !follow {
+		w.End = queue.Visible.Load()
+	}
+	return w, nil
+}
+
+// step finds the next message, as Reader.Step does. At the end it reports false and no error.
+func (w *walk) step(ctx context.Context, rec *Record) (bool, error) {
+	for loaded := false; ; loaded = true {
+		if w.follow && ctx.Err() != nil {
+			return false, ctx.Err()
 		}
-		var err error
-		records, err = r.Fill(records[:0], nil, engine.ChunkSize)
-		if oldest && errors.Is(err, ErrOutOfRange) && r.Next < q.First.Load() {
-			continue // the oldest has changed in the meantime
+		if found, err := w.Step(rec); found || err != nil {
+			return found, err
 		}
-		oldest = false
-		for i := range records {
-			if !yield(records[i], nil) {
-				return nil
+		if loaded && !w.More() {
+			if !w.follow {
+				return false, nil
 			}
-			if follow && ctx.Err() != nil {
-				return ctx.Err()
+			if err := w.Wait(ctx); err != nil {
+				return false, err
 			}
 		}
-		switch {
-		case errors.Is(err, ErrCorrupt):
-			if !yield(Record{Message: Message{Topic: q.Topic.Name}, QueueID: q.ID, Offset: r.Next}, err) {
-				return nil
-			}
-			r.Next++
-		case err != nil:
-			return err
-		case r.More():
-		case !follow:
-			return nil
-		default:
-			if err := r.Wait(ctx); err != nil {
-				return err
-			}
+		if err := w.load(); err != nil {
+			return false, err
 		}
 	}
-	return ctx.Err()
+}
+
+func (w *walk) load() error {
+	for w.oldest {
+		first := &w.Queue().First
+		w.Next = first.Load()
+		err := w.Load(engine.ScanSize)
+		if !errors.Is(err, ErrOutOfRange) || w.Next >= first.Load() {
+			w.oldest = false
+			return err
+		}
+	}
+	return w.Load(engine.ScanSize)
+}
+
+// skip moves past a damaged message, and returns its offset.
+func (w *walk) skip() int64 {
+	w.Next++
+	return w.Next - 1
 }

@@ -2,7 +2,7 @@ package codec
 
 import (
 	"bytes"
-	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -40,38 +40,91 @@ func DecodeProperties(p Properties) Message {
 type Decoder struct {
 	keys  []string // unused room, handed out to records
 	grant int      // how much room was last allocated
+
+	bytes      []byte // the same, for the bytes that Decode copies
+	bytesGrant int
+	topic      string // the last that Decode saw
+	millis     int64
+	lastTime   time.Time // of millis, unless it is zero
 }
 
 // DecodeInPlace decodes a record that has passed [Raw.Check] into rec.
 // The bytes pass to rec, strings included, so the caller must never change or
 // reuse them.
 func (d *Decoder) DecodeInPlace(raw Raw, rec *Record) error {
-	if raw.InnerBatch() {
-		return fmt.Errorf("%w: the record is one of RocketMQ's inner batches, which are not supported", ErrInvalid)
+	body, err := record.Unpack(nil, raw.header(), raw.body())
+	if err != nil {
+		return err
 	}
-	h := raw.header()
-	body, topic, properties := raw.body(), raw.Topic(), raw.Properties()
-	if sysFlag := be.Uint32(h[record.AtSysFlag:]); sysFlag&record.SysCompressed != 0 {
+	d.decode(raw.header(), body, frozen(raw.Topic()), withoutSeal(raw.Properties()), rec)
+	return nil
+}
+
+// Decode is DecodeInPlace for bytes that the caller keeps. It copies what rec needs
+// into memory that it shares with other records, up to 32 KiB for all of them.
+func (d *Decoder) Decode(raw Raw, rec *Record) error {
+	h, body := raw.header(), raw.body()
+	if record.IsPacked(h) {
 		var err error
-		if body, err = record.Inflate(nil, sysFlag, body); err != nil {
+		if body, err = record.Unpack(nil, h, body); err != nil {
 			return err
 		}
+	} else {
+		body = d.keep(body)
 	}
+	if topic := raw.Topic(); d.topic != string(topic) {
+		d.topic = string(topic)
+	}
+	d.decode(h, body, d.topic, d.keep(withoutSeal(raw.Properties())), rec)
+	return nil
+}
+
+// keep returns a copy of b.
+func (d *Decoder) keep(b []byte) []byte {
+	const most = 32<<10 - 8 // the largest that the runtime allocates from a size class
+	if len(b) > len(d.bytes) {
+		if len(b) > most/8 {
+			return slices.Clip(bytes.Clone(b))
+		}
+		d.bytesGrant = min(2*d.bytesGrant+len(b), most)
+		d.bytes = make([]byte, d.bytesGrant)
+	}
+	kept := d.bytes[:len(b):len(b)]
+	d.bytes = d.bytes[copy(kept, b):]
+	return kept
+}
+
+func withoutSeal(properties []byte) []byte {
+	if record.HasSealRoom(properties) {
+		return properties[:len(properties)-len(record.BlankSeal)]
+	}
+	return properties
+}
+
+// decode reads the numbers from the header h, and passes the rest to rec.
+func (d *Decoder) decode(h, body []byte, topic string, properties []byte, rec *Record) {
 	*rec = Record{}
 	if len(body) > 0 {
 		rec.Body = body
 	}
-	rec.Topic = frozen(topic)
+	rec.Topic = topic
 	rec.Flag = int32(be.Uint32(h[record.AtFlag:]))
-	rec.QueueID, rec.Offset, rec.LogOffset = raw.QueueID(), raw.QueueOffset(), raw.LogOffset()
-	rec.Size = len(raw.b)
-	rec.BornAt, rec.StoredAt = time.UnixMilli(int64(be.Uint64(h[record.AtBornAt:]))), time.UnixMilli(raw.StoredAt())
+	rec.QueueID = int(int32(be.Uint32(h[record.AtQueueID:])))
+	rec.Offset = int64(be.Uint64(h[record.AtQueueOffset:]))
+	rec.LogOffset = int64(be.Uint64(h[record.AtLogOffset:]))
+	rec.Size = int(be.Uint32(h[record.AtSize:]))
+	rec.BornAt = d.time(int64(be.Uint64(h[record.AtBornAt:])))
+	rec.StoredAt = d.time(int64(be.Uint64(h[record.AtStoredAt+bornShift(h):])))
 	rec.Retries = int(int32(be.Uint32(h[bodyStart(h)-record.AtBody+record.AtRetries:])))
-	if raw.hasSealRoom() {
-		properties = properties[:len(properties)-len(record.BlankSeal)]
-	}
 	d.properties(frozen(properties), rec)
-	return nil
+}
+
+// time is time.UnixMilli. Most records repeat the time of the one before.
+func (d *Decoder) time(millis int64) time.Time {
+	if millis != d.millis || millis == 0 {
+		d.millis, d.lastTime = millis, time.UnixMilli(millis)
+	}
+	return d.lastTime
 }
 
 // frozen returns bytes that nobody will change as a string.

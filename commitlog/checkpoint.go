@@ -38,6 +38,14 @@ func (l *Log) SaveCheckpoint(ctx context.Context, c Checkpoint) error {
 	if err := l.Sync(ctx); err != nil {
 		return err
 	}
+	return l.saveCheckpoint(ctx, c)
+}
+
+// saveCheckpoint waits only for the part of the log that c is of.
+func (l *Log) saveCheckpoint(ctx context.Context, c Checkpoint) error {
+	if err := l.Wait(ctx, c.LogOffset); err != nil {
+		return err
+	}
 	return l.checkpoints.update(1, func(m *mark) { m.durable, m.Checkpoint = l.durable.Load(), c })
 }
 

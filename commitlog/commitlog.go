@@ -95,13 +95,15 @@ type Log struct {
 	lock     io.Closer
 	views    *vfs.Views
 	recovery Recovery
-	// These two are settled by recovery.
+	// These are settled by recovery.
 	segmentSize int64
 	trust       trust
+	blanks      []int64 // where those are that it scanned
 
 	// durable ≤ written ≤ end. Bytes from written on are still in this process.
 	// An Async log writes as it appends, and does not use written.
 	durable, written, end atomic.Int64
+	warmth                atomic.Pointer[warmth]
 
 	mu      sync.Mutex // guards what follows; never held across a sync
 	refusal error      // why appends are refused: closed, read-only or failed
@@ -109,10 +111,13 @@ type Log struct {
 	closed  bool
 	starts  []int64    // of the segments in use, in order
 	retired []*segment // full, and not yet durable
-	active  *segment   // holds end
+	active  *segment   // holds end; changed only with appendMu held too
 	next    *segment   // being made ready, or nil
 	rollDue bool
+	appender
 	preparer
+	supply
+	recycler
 	flusher
 
 	checkpoints checkpoints
@@ -162,6 +167,7 @@ func newLog(dir string, opts *Options) (*Log, error) {
 		return nil, err
 	}
 	l := &Log{fs: vfs.For(dir), dir: dir, opts: o, stop: make(chan struct{})}
+	l.appendMu = new(sync.Mutex)
 	l.views = vfs.NewViews(l.fs, l.segmentDir(), maxViews)
 	l.checkpoints.fs, l.checkpoints.dir = l.fs, filepath.Join(dir, layout.State)
 	return l, nil
@@ -179,10 +185,13 @@ func (l *Log) takeLock() (err error) {
 // hangs it returns ErrFlushTimeout, and lets go when the disk answers. A second
 // Close returns ErrClosed.
 func (l *Log) Close() error {
+	l.appendMu.Lock()
 	l.mu.Lock()
 	closed := l.closed
 	l.closed, l.refusal = true, errs.ErrClosed
+	l.divert()
 	l.mu.Unlock()
+	l.appendMu.Unlock()
 	if closed {
 		return errs.ErrClosed
 	}
@@ -199,6 +208,7 @@ func (l *Log) Close() error {
 	go func() {
 		l.background.Wait()
 		l.flushTimer.Stop()
+		l.restTimer.Stop()
 		var err error
 		if l.Status().Failure == nil {
 			err = l.tidy()
@@ -218,11 +228,17 @@ func (l *Log) Close() error {
 
 // tidy gives back the space taken ahead, and records that all is durable.
 func (l *Log) tidy() error {
-	used := l.End() - l.active.start
-	err := errors.Join(l.active.unmap(), l.active.file.Punch(used, l.segmentSize-used))
-	if next := l.next; next != nil {
-		l.next = nil
-		err = errors.Join(err, next.close(), l.fs.Remove(l.segmentPath(next.start)))
+	l.active.withdraw(l.End() - l.active.start)
+	err := errors.Join(l.active.unmap(), l.erase(l.active))
+	if l.next != nil {
+		err = errors.Join(err, l.next.close())
+	}
+	err = errors.Join(err, l.removeNamesAhead())
+	if err == nil && l.hasSpareDir {
+		err = errors.Join(l.active.file.Sync(), l.fs.SyncDir(l.segmentDir()))
+	}
+	if err == nil && l.hasSpareDir {
+		err = l.removeSpareDir()
 	}
 	// The messages are safe without it, so a full disk is no reason to fail.
 	if saveErr := l.checkpoints.finish(l.End()); !errors.Is(saveErr, errs.ErrFull) {

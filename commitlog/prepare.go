@@ -2,10 +2,9 @@ package commitlog
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
-	"math/bits"
-	"sync"
 	"time"
 
 	"github.com/millrace/millrace/internal/errs"
@@ -15,7 +14,6 @@ import (
 const (
 	blockSize = 4 << 10
 	hugePage  = 2 << 20
-	minAhead  = 1 << 20
 	// Below this many bytes a flush is mostly the cost of updating the file's
 	// extents, which writing zeros ahead pays once for many flushes.
 	smallFlush = 32 << 10
@@ -25,34 +23,41 @@ const (
 // it creates segments, reserves their blocks and faults their pages in. So an
 // append meets neither the kernel nor a full disk.
 type preparer struct {
-	prepareAt     int64 // the end at which to wake it; guarded by Log.mu
-	frugal        bool  // guarded by Log.mu
 	prepareWanted chan struct{}
-	requests      chan roomRequest
-	openMu        sync.Mutex // held to open Log.next; taken before Log.mu
+	requests      chan request
+	pace          pace // its own
 
-	// Its own.
-	ahead       int64 // how much room it keeps, which follows the rate of appends
-	lapStart    int64 // the end when it last judged that rate
-	lapBegan    time.Time
-	openedAfter int64 // the start of the last segment that it opened early
+	// Guarded by Log.mu.
+	prepareAt int64 // the end at which to wake it
+	frugal    bool
+	hugePages bool // what it last chose
 }
 
-type roomRequest struct {
-	size  int64
+// request is work for the preparer that somebody waits for.
+type request struct {
+	work  func() error
 	reply chan error
 }
 
 func (l *Log) startPreparer() {
-	l.prepareWanted, l.requests = make(chan struct{}, 1), make(chan roomRequest)
-	l.ahead = l.boundAhead(minAhead)
+	l.prepareWanted = make(chan struct{}, 1)
+	l.requests = make(chan request)
+	most := min(l.opts.MaxReserve, l.segmentSize/2)
+	if !l.opts.Async {
+		most = min(most, minAhead)
+	}
+	l.pace = newPace(most)
+	l.restTimer = time.NewTimer(restAfter)
+	l.restTimer.Stop()
 	l.background.Go(func() {
 		for {
 			select {
 			case r := <-l.requests:
-				r.reply <- l.makeRoom(r.size)
+				r.reply <- r.work()
 			case <-l.prepareWanted:
 				l.lookAhead()
+			case <-l.restTimer.C:
+				l.rest()
 			case <-l.stop:
 				return
 			}
@@ -89,9 +94,14 @@ func (l *Log) Reserve(ctx context.Context, size int) error {
 	if err != nil {
 		return err
 	}
+	return l.ask(ctx, func() error { return l.makeRoom(int64(size)) })
+}
+
+// ask has the preparer do some work, and waits for it.
+func (l *Log) ask(ctx context.Context, work func() error) error {
 	timeout := time.NewTimer(l.opts.FlushTimeout)
 	defer timeout.Stop()
-	r := roomRequest{int64(size), make(chan error, 1)}
+	r := request{work, make(chan error, 1)}
 	for requests := l.requests; ; {
 		select {
 		case requests <- r:
@@ -113,32 +123,42 @@ func (l *Log) Reserve(ctx context.Context, size int) error {
 // full for looking ahead.
 func (l *Log) makeRoom(size int64) error {
 	l.mu.Lock()
-	refusal, rolls, active, end := l.refusal, l.mustRoll(size), l.active, l.End()
-	staged, retired := len(active.staged), len(l.retired)
+	refusal, rolls := l.refusal, l.mustRoll(size)
+	active, used := l.active, l.End()-l.active.start
+	staged, stale := len(active.staged), active.stale
 	l.mu.Unlock()
-	if refusal != nil {
+	switch {
+	case refusal != nil:
 		return refusal
-	}
-	if staged > maxStaged {
+	case staged > maxStaged:
 		return l.writeOut()
+	case !rolls:
+		return l.extend(active, used+size+BlankSize)
 	}
-	if !rolls {
-		return l.extend(active, end-active.start+size+BlankSize)
+	if err := l.awaitBacklog(); err != nil {
+		return err
 	}
-	if retired >= maxRetired {
-		// Each segment that is flushed makes room, so wait only for the oldest.
-		for l.askFlush(); l.backlogged(); {
-			select {
-			case <-l.segmentFlushed:
-			case <-l.stop:
-				return errs.ErrClosed
-			}
-		}
+	upTo := used + BlankSize
+	if stale {
+		upTo = l.segmentSize // no old record may stay behind the blank
 	}
-	if err := l.extend(active, end-active.start+BlankSize); err != nil {
+	if err := l.extend(active, upTo); err != nil {
 		return err
 	}
 	return l.extendNext(active, size+BlankSize)
+}
+
+// awaitBacklog waits while too many full segments are not yet durable.
+func (l *Log) awaitBacklog() error {
+	for l.backlogged() {
+		l.askFlush()
+		select {
+		case <-l.segmentFlushed:
+		case <-l.stop:
+			return errs.ErrClosed
+		}
+	}
+	return nil
 }
 
 func (l *Log) backlogged() bool {
@@ -150,53 +170,47 @@ func (l *Log) backlogged() bool {
 // lookAhead makes one step of room, and asks for itself again if more is wanted.
 // An append that is waiting so gets its answer between steps.
 func (l *Log) lookAhead() {
+	end := l.End()
+	l.pace.note(end, time.Now())
+	if l.hugePagesAreWasted() {
+		l.cool()
+	}
+	stepped, err := l.stepAhead(end)
+	if err != nil {
+		l.pace.slow() // the append that needs the room will meet the error, and report it
+	} else if stepped {
+		signal(l.prepareWanted)
+		return
+	}
 	l.mu.Lock()
-	active, ready, end := l.active, l.active.ready, l.End()
+	defer l.mu.Unlock()
+	l.prepareAt = end + l.pace.step()
+	l.divert()
+	if l.End() >= l.prepareAt {
+		l.askPrepare()
+	}
+}
+
+func (l *Log) stepAhead(end int64) (stepped bool, err error) {
+	l.mu.Lock()
+	active, ready := l.active, l.active.ready
 	if ready == l.segmentSize && l.next != nil {
 		ready += l.next.ready
 	}
 	held := l.refusal != nil || l.frugal
+	awaitsSpare := l.awaitSpare && l.next == nil && len(l.spares) == 0
 	l.mu.Unlock()
-
-	// Keep about a tenth of a second in hand.
-	if since := time.Since(l.lapBegan); since > time.Second {
-		l.ahead, l.lapBegan, l.lapStart = l.boundAhead(minAhead), time.Now(), end
-	} else if end-l.lapStart >= l.ahead {
-		if l.lapBegan, l.lapStart = time.Now(), end; since < 100*time.Millisecond && l.opts.Async {
-			l.ahead = l.boundAhead(2 * l.ahead)
-		}
+	if held || active.start+ready >= end+l.pace.ahead {
+		return false, nil
 	}
-
-	// A new segment's directory sync waits behind the flush under way, for longer
-	// than fast appends have room. So it starts early, and on the side.
-	if l.opts.Async && !held && l.ahead == l.boundAhead(math.MaxInt64) && end > max(active.start, l.openedAfter) {
-		l.openedAfter = active.start + l.segmentSize
-		l.background.Go(func() { _, _ = l.openNext(active) }) // extendNext will meet any error again
+	l.nameAhead(active)
+	if ready < l.segmentSize {
+		return true, l.extend(active, roundUp(ready+1, l.pace.step()))
 	}
-
-	step := min(max(l.ahead/4, blockSize), hugePage)
-	if !held && active.start+ready < end+l.ahead {
-		var err error
-		if ready < l.segmentSize {
-			err = l.extend(active, roundUp(ready+1, step))
-		} else {
-			err = l.extendNext(active, roundUp(ready-l.segmentSize+1, step))
-		}
-		if err == nil {
-			signal(l.prepareWanted)
-			return
-		}
-		// The append that needs the room will meet the error, and report it.
-		l.ahead = l.boundAhead(minAhead)
+	if awaitsSpare {
+		return false, nil
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.prepareAt = end + step
-}
-
-// boundAhead returns a power of two, so that steps line up with huge pages.
-func (l *Log) boundAhead(ahead int64) int64 {
-	return 1 << (bits.Len64(uint64(min(ahead, l.opts.MaxReserve, l.segmentSize/2))) - 1)
+	return true, l.extendNext(active, roundUp(ready-l.segmentSize+1, l.pace.step()))
 }
 
 func roundUp(n, unit int64) int64 { return (n + unit - 1) / unit * unit }
@@ -210,30 +224,14 @@ func (l *Log) extendNext(prev *segment, upTo int64) error {
 	return l.extend(next, upTo)
 }
 
-// openNext returns the segment that follows prev, or nil if appends have reached it.
-func (l *Log) openNext(prev *segment) (next *segment, err error) {
-	l.openMu.Lock()
-	defer l.openMu.Unlock()
-	l.mu.Lock()
-	rolled, next := l.active != prev, l.next
-	l.mu.Unlock()
-	if rolled {
-		return nil, nil
-	}
-	if next == nil {
-		next, err = l.openSegment(prev.start + l.segmentSize)
-		l.mu.Lock()
-		l.next = next
-		l.mu.Unlock()
-	}
-	return next, err
-}
-
 // extend readies a segment up to a position. Nobody writes past s.ready, so it
 // has those bytes to itself.
 func (l *Log) extend(s *segment, upTo int64) error {
 	l.mu.Lock()
-	from, smallFlushes := s.ready, l.lastFlushSize < smallFlush
+	from, stale := s.ready, s.stale
+	zeros := !l.opts.Async && l.lastFlushSize < smallFlush
+	l.hugePages = l.pace.fast() && !l.flushesAreSmall()
+	huge := l.hugePages
 	l.mu.Unlock()
 	upTo = min(roundUp(upTo, blockSize), l.segmentSize)
 	s.life.Lock()
@@ -241,25 +239,137 @@ func (l *Log) extend(s *segment, upTo int64) error {
 	if upTo <= from || s.closed {
 		return nil
 	}
-	huge := s.mapping != nil && l.ahead >= 4*hugePage && from%hugePage == 0
+
+	huge = huge && s.mapping != nil && from%hugePage == 0
 	hugeEnd := min(roundUp(upTo, hugePage), l.segmentSize)
 	var err error
 	switch {
 	case huge && s.file.Reserve(from, hugeEnd-from) == nil:
 		upTo = hugeEnd
-	case !l.opts.Async && smallFlushes:
+	case zeros:
 		err = vfs.WriteZeros(s.file, from, upTo-from)
 	default:
-		huge, err = false, s.file.Reserve(from, upTo-from)
+		huge = false
+		err = s.file.Reserve(from, upTo-from)
+	}
+	if err == nil {
+		err = s.faultIn(from, upTo, huge, stale)
 	}
 	if err != nil {
 		return err
 	}
-	if s.mapping != nil {
-		s.mapping.Prefault(from, upTo-from, huge)
+	if huge || stale {
+		l.restTimer.Reset(restAfter)
+	}
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	s.ready = upTo
+	s.stale = stale && upTo < l.segmentSize
+	if huge {
+		s.hugeTo = max(s.hugeTo, upTo)
+		s.hugeBytes += upTo - from
+	}
+	return nil
+}
+
+// faultIn leaves a range as zeros, in pages that an append can write without a fault.
+func (s *segment) faultIn(from, to int64, huge, stale bool) error {
+	if s.mapping != nil && s.mapping.Prefault(from, to-from, huge, stale) || !stale {
+		return nil
+	}
+	return vfs.WriteZeros(s.file, from, to-from)
+}
+
+// flushesAreSmall reports whether flushes come too often for huge pages, each of which
+// goes to the disk whole however little of it is new. The caller holds l.mu.
+func (l *Log) flushesAreSmall() bool {
+	return l.smallFlushes >= 3 && l.End()-l.durable.Load() < hugePage
+}
+
+func (l *Log) hugePagesAreWasted() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.flushesAreSmall() && l.hasHugePagesAhead()
+}
+
+// hasHugePagesAhead is called with l.mu held.
+func (l *Log) hasHugePagesAhead() bool {
+	return l.active.hugeTo > max(l.End()-l.active.start, 0) || l.next != nil && l.next.hugeTo > 0
+}
+
+// cool gives up all the room ahead, so that it is made again from small pages.
+func (l *Log) cool() {
+	l.pace.slow()
+	// Room that could not be given back is made again all the same, and Close gives
+	// back what is left.
+	_ = errors.Join(l.dropSpares(0), l.giveBack(true))
+}
+
+// giveBack erases the next segment, and if wanted the rest of the active one.
+func (l *Log) giveBack(activeToo bool) error {
+	active, next, huge, err := l.withdraw(activeToo)
+	if err != nil {
+		return err
+	}
+	err = l.erase(next)
+	if !activeToo {
+		return err
+	}
+	if huge {
+		// The kernel splits the huge page that holds the end only if it is clean. That is
+		// worth a short wait, and any failure is for the flusher to report.
+		brief, cancel := context.WithTimeout(context.Background(), inHand)
+		defer cancel()
+		_ = l.Wait(brief, l.End())
+	}
+	return errors.Join(err, l.erase(active))
+}
+
+// withdraw takes the room ahead away from appends. They then have to ask the preparer
+// for more, and so wait until it is done with the old.
+func (l *Log) withdraw(activeToo bool) (active, next *segment, huge bool, err error) {
+	l.appendMu.Lock()
+	defer l.appendMu.Unlock()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.refusal != nil {
+		return nil, nil, false, l.refusal
+	}
+	active, next, huge = l.active, l.next, l.active.hugeTo > 0
+	if next != nil {
+		next.withdraw(0)
+	}
+	if activeToo {
+		active.withdraw(min(roundUp(l.End()-active.start, blockSize), active.ready))
+	}
+	l.divert()
+	l.askPrepare()
+	return active, next, huge, nil
+}
+
+// erase frees the blocks of a segment from s.ready on, and leaves zeros there.
+func (l *Log) erase(s *segment) error {
+	if s == nil {
+		return nil
+	}
+	s.life.Lock()
+	defer s.life.Unlock()
+	l.mu.Lock()
+	from, stale := s.ready, s.stale
+	l.mu.Unlock()
+	if s.closed || from == l.segmentSize {
+		return nil
+	}
+	var err error
+	if stale {
+		err = eraseRange(s.file, from, l.segmentSize)
+	} else {
+		err = s.file.Punch(from, l.segmentSize-from)
 	}
 	l.mu.Lock()
-	s.ready = upTo
-	l.mu.Unlock()
-	return nil
+	defer l.mu.Unlock()
+	s.stale = stale && err != nil
+	s.recycled = s.stale
+	return err
 }

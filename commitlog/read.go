@@ -103,7 +103,7 @@ func (l *Log) ReadAt(p []byte, logOffset int64) (int, error) {
 			return 0, err
 		}
 	}
-	err := l.views.ReadAt(start, p, logOffset-start)
+	err := l.views.ReadAt(start, p, logOffset-start, l.isWarm(logOffset))
 	switch {
 	case err == nil:
 		return len(p), nil

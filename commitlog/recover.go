@@ -40,7 +40,12 @@ func (l *Log) recover() error {
 	if m := &l.checkpoints.mark; m.frozen && m.sourceEnd < 0 {
 		return fmt.Errorf("%w: %s is a backup whose first run has not finished", errs.ErrInvalid, l.dir)
 	}
-	tail, err := l.findTail(end)
+	_, err = l.fs.List(l.spareDir())
+	if vfs.IgnoreMissing(err) != nil {
+		return err
+	}
+	recycled := err == nil
+	tail, err := l.findTail(end, recycled)
 	if err != nil {
 		return err
 	}
@@ -58,16 +63,21 @@ func (l *Log) recover() error {
 			return err
 		}
 	}
-	if err := l.cutTail(tail); err != nil {
+	if err := l.cutTail(tail, recycled); err != nil {
 		return err
 	}
 	if err := l.secure(vouched, end); err != nil {
 		return err
 	}
+	if recycled {
+		if err := l.endRecycling(end); err != nil {
+			return err
+		}
+	}
 	if err := l.markOpened(end); err != nil {
 		return err
 	}
-	if l.active, err = l.openSegment(l.segmentOf(end)); err != nil {
+	if l.active, err = l.openSegment(l.segmentOf(end), false); err != nil {
 		return err
 	}
 	l.active.ready = end - l.active.start
@@ -141,7 +151,7 @@ func (l *Log) findEnd(from int64) (end, vouched int64, err error) {
 	type hole struct{ at, endBefore int64 }
 	var holes []hole
 	end, vouched = from, from
-	s := scanner{log: l, trust: l.trust}
+	s := scanner{log: l, trust: l.trust, listBlanks: true}
 	s.scan(from, math.MaxInt64, func(raw codec.Raw, scanErr error) bool {
 		if scanErr != nil {
 			damage, ok := errors.AsType[*CorruptError](scanErr)
@@ -171,7 +181,7 @@ func (l *Log) findEnd(from int64) (end, vouched int64, err error) {
 	if len(holes) > 0 {
 		end = holes[0].endBefore
 	}
-	l.trust = s.trust
+	l.trust, l.blanks = s.trust, s.blanks
 	return end, min(vouched, end), err
 }
 
@@ -197,6 +207,27 @@ func (l *Log) secure(from, to int64) error {
 		}
 	}
 	return nil
+}
+
+// endRecycling leaves no trace of the spares that a crashed log had. Those past its end
+// have gone with the tail.
+func (l *Log) endRecycling(end int64) error {
+	for _, blank := range l.blanks {
+		if blank >= end {
+			break
+		}
+		start := l.segmentOf(blank)
+		err := vfs.With(l.fs, l.segmentPath(start), vfs.Write, func(f vfs.File) error {
+			return errors.Join(eraseRange(f, blank-start+BlankSize, l.segmentSize), f.Sync())
+		})
+		if err != nil {
+			return err
+		}
+	}
+	if err := l.fs.SyncDir(l.segmentDir()); err != nil {
+		return err
+	}
+	return l.removeSpareDir()
 }
 
 // markOpened writes both checkpoints, unless those on disk will do for the next

@@ -10,6 +10,7 @@ import (
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/record"
 	"github.com/millrace/millrace/internal/vfs"
 )
 
@@ -63,7 +64,9 @@ func (t *trust) learn(raw codec.Raw, at int64) {
 type scanner struct {
 	log *Log
 	trust
-	strict bool // a missing segment is damage
+	strict     bool // a missing segment is damage
+	listBlanks bool
+	blanks     []int64
 
 	file         vfs.File
 	start, limit int64 // of the segment, and of what is wanted from it
@@ -121,6 +124,9 @@ func (s *scanner) scanFile(at int64, yield func(codec.Raw, error) bool) (more bo
 			return true, err
 		}
 		if blank, err := s.isBlank(at); blank || err != nil {
+			if blank && s.listBlanks {
+				s.blanks = append(s.blanks, at)
+			}
 			return true, err
 		}
 		// If the record's lengths agree, only its contents are damaged.
@@ -164,28 +170,44 @@ var magicPrefix = binary.BigEndian.AppendUint32(nil, codec.MagicV1)[:3]
 // findRecord returns where the first true record from at on starts, or s.limit.
 // It does not look for a blank, which any body could imitate.
 func (s *scanner) findRecord(at int64) (int64, error) {
-	const atMagic, window = 4, 16 << 10
 	dataEnd, err := s.file.DataEnd()
 	if err != nil {
 		return 0, err
 	}
-	for limit := min(s.limit, s.start+dataEnd); at+BlankSize < limit; {
+	for limit := min(s.limit, s.start+dataEnd); ; at++ {
+		if at, err = s.findHeader(at, limit); err != nil || at == limit {
+			return s.limit, err
+		}
+		if found, err := s.isTrueRecord(at); found || err != nil {
+			return at, err
+		}
+	}
+}
+
+// findHeader returns the first log offset from at on that has a record's magic number
+// and names itself as that record's place, or limit.
+func (s *scanner) findHeader(at, limit int64) (int64, error) {
+	const enough, window = record.AtLogOffset + 8, 16 << 10
+	for at+BlankSize < limit {
 		b, err := s.read(at, int(min(window, limit-at)))
 		if err != nil {
 			return 0, err
 		}
-		i := bytes.Index(b[atMagic:], magicPrefix)
+		i := bytes.Index(b[record.AtMagic:], magicPrefix)
 		if i < 0 {
 			at += int64(len(b) - BlankSize + 1)
 			continue
 		}
 		at += int64(i)
-		if found, err := s.isTrueRecord(at); found || err != nil {
-			return at, err
+		if b, err = s.read(at, enough); err != nil {
+			return 0, err
+		}
+		if int64(binary.BigEndian.Uint64(b[record.AtLogOffset:])) == at {
+			return at, nil
 		}
 		at++
 	}
-	return s.limit, nil
+	return limit, nil
 }
 
 func (s *scanner) isTrueRecord(at int64) (bool, error) {

@@ -18,10 +18,15 @@ type segment struct {
 	file  vfs.File
 
 	// Guarded by Log.mu.
-	ready    int64  // the position up to which a write cannot run out of space
-	staged   []byte // appended, and not yet written
-	stagedAt int64
-	faulted  bool // the mapping is not to be used again
+	ready             int64  // the position up to which a write cannot run out of space
+	staged            []byte // appended, and not yet written
+	stagedAt          int64
+	faulted           bool  // the mapping is not to be used again
+	hugeTo, hugeBytes int64 // where its huge pages end, and how much of it they make up
+	recycled          bool  // its file was a spare, and so has all its blocks
+	stale             bool  // from ready on it may hold the spare's old bytes
+
+	renamed bool // the name may be durable for another file; the flusher's own once appends begin
 
 	// The preparer holds life while it works on the segment, so that a roll in
 	// the meantime cannot have it closed under its hands.
@@ -36,33 +41,10 @@ func (l *Log) segmentOf(logOffset int64) int64 {
 	return logOffset - logOffset%l.segmentSize
 }
 
-// openSegment opens or creates a segment at its full length. Its name is durable
-// before any record is in it, so a flush need only sync files.
-func (l *Log) openSegment(start int64) (*segment, error) {
-	file, err := l.fs.Open(l.segmentPath(start), vfs.Create)
-	if err != nil {
-		return nil, err
-	}
-	size, err := file.Size()
-	if err == nil && size < l.segmentSize {
-		err = file.Truncate(l.segmentSize)
-	}
-	if err == nil {
-		// On Windows it is the file's sync that makes its name durable.
-		if err = errors.Join(file.Sync(), l.fs.SyncDir(l.segmentDir())); err != nil {
-			err = l.fail(err)
-		}
-	}
-	if err != nil {
-		return nil, errors.Join(err, file.Close())
-	}
-	s := &segment{start: start, file: file}
-	// A synchronous log does better with one write for each group. Without a
-	// mapping, for whatever reason, WriteAt serves.
-	if l.opts.Async {
-		s.mapping, _ = file.Map(l.segmentSize)
-	}
-	return s, nil
+// withdraw takes back the room from a position on. The caller holds Log.mu.
+func (s *segment) withdraw(from int64) {
+	s.ready, s.hugeTo = from, 0
+	s.hugeBytes = min(s.hugeBytes, from)
 }
 
 func (s *segment) unmap() (err error) {
@@ -95,6 +77,11 @@ func (l *Log) Segments() []int64 {
 // Remove deletes the segment that starts at a log offset, wherever it stands in
 // the log. Records after it must be durable, so the newest cannot go.
 func (l *Log) Remove(start int64) error {
+	return l.remove(start, func(path string) error { return vfs.IgnoreMissing(l.fs.Remove(path)) })
+}
+
+// remove takes a segment out of the log, once dispose has taken its file away.
+func (l *Log) remove(start int64, dispose func(path string) error) error {
 	l.mu.Lock()
 	refusal := l.refusal
 	_, found := slices.BinarySearch(l.starts, start)
@@ -107,7 +94,7 @@ func (l *Log) Remove(start int64) error {
 	case start+l.segmentSize >= l.durable.Load():
 		return fmt.Errorf("%w: no durable record follows the segment at log offset %d", errs.ErrInvalid, start)
 	}
-	if err := l.views.Remove(start); err != nil {
+	if err := l.views.Without(start, dispose); err != nil {
 		return err
 	}
 	l.mu.Lock()

@@ -1,6 +1,7 @@
 package commitlog
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -19,7 +20,8 @@ type tail []piece
 
 type piece struct {
 	segment  int64
-	from, to int64 // positions; all from to on is zeros
+	from, to int64 // positions of what is torn
+	staleTo  int64 // what follows up to here is a recycled file's old bytes, and then zeros
 }
 
 func (t tail) size() (n int64) {
@@ -29,14 +31,18 @@ func (t tail) size() (n int64) {
 	return n
 }
 
-func (l *Log) findTail(end int64) (t tail, err error) {
+func (l *Log) findTail(end int64, recycled bool) (t tail, err error) {
 	for _, start := range l.starts {
 		if start < l.segmentOf(end) {
 			continue
 		}
 		p := piece{segment: start, from: max(end-start, 0)}
 		err := vfs.With(l.fs, l.segmentPath(start), vfs.Read, func(f vfs.File) (err error) {
-			p.to, err = lastData(f, p.from, l.segmentSize)
+			p.staleTo, err = lastData(f, p.from, l.segmentSize)
+			p.to = p.staleTo
+			if err == nil && recycled {
+				p.to, err = l.lastTorn(f, p)
+			}
 			return err
 		})
 		if err == nil {
@@ -46,6 +52,24 @@ func (l *Log) findTail(end int64) (t tail, err error) {
 		}
 	}
 	return t, nil
+}
+
+// lastTorn returns the position after the last record of a piece that was begun in this
+// segment, whole or not. Nothing else can be told from a recycled file's old bytes.
+func (l *Log) lastTorn(f vfs.File, p piece) (int64, error) {
+	s := scanner{log: l, file: f, start: p.segment, limit: p.segment + p.staleTo}
+	torn := p.from
+	for at := p.segment + p.from; ; at++ {
+		var err error
+		if at, err = s.findHeader(at, s.limit); err != nil || at == s.limit {
+			return torn, err
+		}
+		size, err := s.read(at, 4)
+		if err != nil {
+			return 0, err
+		}
+		torn = max(torn, min(at-p.segment+int64(binary.BigEndian.Uint32(size)), p.staleTo))
+	}
 }
 
 // lastData returns the position after the last byte in a range that is not zero,
@@ -71,7 +95,7 @@ func lastData(f vfs.File, from, to int64) (int64, error) {
 
 // cutTail sets the tail aside and clears it. Left in place, its intact records
 // would come back once new appends happened to end where one of them starts.
-func (l *Log) cutTail(t tail) error {
+func (l *Log) cutTail(t tail, recycled bool) error {
 	if t.size() > 0 {
 		if err := l.setAside(t); err != nil && !errors.Is(err, errs.ErrFull) {
 			return err
@@ -84,8 +108,10 @@ func (l *Log) cutTail(t tail) error {
 		switch path := l.segmentPath(p.segment); {
 		case p.segment > l.End():
 			err = l.fs.Remove(path)
-		case t.size() > 0:
-			err = vfs.With(l.fs, path, vfs.Write, func(f vfs.File) error { return clearRange(f, p.from, p.to) })
+		case t.size() > 0 || recycled:
+			err = vfs.With(l.fs, path, vfs.Write, func(f vfs.File) error {
+				return errors.Join(eraseRange(f, p.from, l.segmentSize), f.Sync())
+			})
 		}
 		if err != nil {
 			return err
@@ -94,9 +120,20 @@ func (l *Log) cutTail(t tail) error {
 	return nil
 }
 
-// clearRange skips blocks of zeros, which may be holes that a full disk cannot fill.
-func clearRange(f vfs.File, from, to int64) error {
-	buf := make([]byte, scanBuffer)
+// eraseRange leaves zeros in a range. Where it has to write them it skips blocks of
+// zeros, which may be holes that a full disk cannot fill.
+func eraseRange(f vfs.File, from, to int64) error {
+	if from >= to {
+		return nil
+	}
+	if err := f.Punch(from, to-from); err != nil && !errors.Is(err, errs.ErrFull) {
+		return err
+	}
+	to, err := lastData(f, from, to)
+	if err != nil {
+		return err
+	}
+	buf := make([]byte, min(scanBuffer, to-from))
 	for from < to {
 		chunk := buf[:min(roundUp(from+1, scanBuffer), to)-from]
 		if err := vfs.ReadPadded(f, chunk, from); err != nil {
@@ -112,7 +149,7 @@ func clearRange(f vfs.File, from, to int64) error {
 			from, chunk = from+n, chunk[n:]
 		}
 	}
-	return f.Sync()
+	return nil
 }
 
 func (l *Log) setAside(t tail) error {

@@ -1,7 +1,6 @@
 package commitlog
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -36,8 +35,11 @@ func (l *Log) endGroup(g *group) {
 // StartFlush makes all appends so far survive the process, and asks for them to be
 // made durable without waiting for that.
 func (l *Log) StartFlush() error {
-	defer l.askFlush()
-	return l.writeOut()
+	err := l.writeOut()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.askFlushTo(l.End())
+	return err
 }
 
 // Sync waits until all appends so far are durable.
@@ -54,11 +56,22 @@ func (l *Log) Sync(ctx context.Context) error {
 // Wait waits until all below a log offset is durable. If it gives up, with
 // ErrFlushTimeout or the context's error, the records are still in the log.
 func (l *Log) Wait(ctx context.Context, end int64) error {
-	g, err := l.join(end)
-	if g == nil {
-		return err
+	// An Async log may take several flushes, each of which has the whole timeout.
+	for end > l.durable.Load() {
+		g, err := l.join(end)
+		if g == nil {
+			return err
+		}
+		if err := l.await(ctx, g); err != nil && end > l.durable.Load() {
+			return l.giveUp(end, err)
+		}
 	}
-	began, progress := time.Now(), l.segmentsFlushed.Load()
+	return nil
+}
+
+// await waits for a group's flush to end.
+func (l *Log) await(ctx context.Context, g *group) error {
+	began := time.Now()
 	if ended := ctx.Done(); ended == nil {
 		<-g.alert // much cheaper than a select
 	} else {
@@ -67,28 +80,21 @@ func (l *Log) Wait(ctx context.Context, end int64) error {
 		case <-ended:
 		}
 	}
-	if end <= l.durable.Load() {
-		return nil
+	select {
+	case <-g.done:
+		return ctx.Err()
+	default:
 	}
 
 	timeout := time.NewTimer(l.opts.FlushTimeout - time.Since(began))
 	defer timeout.Stop()
-	for {
-		select {
-		case <-g.done:
-			if end <= l.durable.Load() {
-				return nil
-			}
-			return cmp.Or(l.Status().Failure, errs.ErrClosed)
-		case <-ctx.Done():
-			return l.giveUp(end, ctx.Err())
-		case <-timeout.C:
-			if !l.opts.Async || progress == l.segmentsFlushed.Load() {
-				return l.giveUp(end, l.timedOut())
-			}
-			progress = l.segmentsFlushed.Load()
-			timeout.Reset(l.opts.FlushTimeout)
-		}
+	select {
+	case <-g.done:
+		return ctx.Err()
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-timeout.C:
+		return l.timedOut()
 	}
 }
 
@@ -104,11 +110,13 @@ func (l *Log) join(end int64) (*group, error) {
 		return nil, fmt.Errorf("%w: log offset %d is past the end, %d", errs.ErrOutOfRange, end, l.End())
 	case l.failure != nil:
 		return nil, l.failure
+	case l.nextFlush.ended: // the flusher has stopped
+		return nil, errs.ErrClosed
 	}
 	g := l.thisFlush
 	if end > l.flushingTo {
 		g = l.nextFlush
-		l.askFlush()
+		l.askFlushTo(end)
 	}
 	if g.alarm == nil && !g.ended {
 		g.alarm = time.AfterFunc(l.opts.FlushTimeout, func() { close(g.alert) })

@@ -16,6 +16,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
 
 	"github.com/millrace/millrace/internal/errs"
@@ -40,10 +41,11 @@ type Entry struct {
 // filler stands before the first entry of a queue whose oldest ones are gone.
 var filler = Entry{Size: math.MaxInt32}
 
-func (e Entry) append(b []byte) []byte {
-	b = binary.BigEndian.AppendUint64(b, uint64(e.LogOffset))
-	b = binary.BigEndian.AppendUint32(b, uint32(e.Size))
-	return binary.BigEndian.AppendUint64(b, uint64(e.TagsCode))
+func (e *Entry) put(b []byte) {
+	_ = b[EntrySize-1]
+	binary.BigEndian.PutUint64(b, uint64(e.LogOffset))
+	binary.BigEndian.PutUint32(b[8:], uint32(e.Size))
+	binary.BigEndian.PutUint64(b[12:], uint64(e.TagsCode))
 }
 
 func parseEntry(b []byte) Entry {
@@ -94,10 +96,19 @@ func New(dir string, first int64, opts *Options) (*Queue, error) {
 }
 
 // Append adds an entry, in memory, and returns its offset.
-func (q *Queue) Append(e Entry) int64 {
+func (q *Queue) Append(e Entry) int64 { return q.AppendAll([]Entry{e}) }
+
+// AppendAll is Append for several entries, and returns the offset of the first.
+func (q *Queue) AppendAll(entries []Entry) int64 {
 	q.mu.Lock()
-	offset := q.next()
-	q.tail = e.append(q.tail)
+	offset, at, size := q.next(), len(q.tail), len(entries)*EntrySize
+	if at+size > cap(q.tail) { // append grows a long slice by only a quarter
+		q.tail = slices.Grow(q.tail, at+size)
+	}
+	q.tail = q.tail[:at+size]
+	for i := range entries {
+		entries[i].put(q.tail[at+i*EntrySize:])
+	}
 	q.mu.Unlock()
 	return offset
 }

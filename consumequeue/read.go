@@ -18,7 +18,10 @@ const blockEntries = 1024
 
 type block [blockEntries * EntrySize]byte
 
-var blocks = sync.Pool{New: func() any { return new(block) }}
+// blocksAtOnce may share the cost of opening a file.
+const blocksAtOnce = 4
+
+var buffers = sync.Pool{New: func() any { return new([blocksAtOnce * len(block{})]byte) }}
 
 func blockStart(offset int64) int64 { return offset - offset%blockEntries }
 
@@ -45,18 +48,33 @@ func (q *Queue) Read(dst []Entry, from int64) (int, error) {
 		defer q.mu.Unlock()
 		return parseEntries(dst, q.tail[(from-q.flushed)*EntrySize:]), nil
 	}
-	lo, hi := max(q.base, blockStart(from)), min(q.flushed, blockStart(from)+blockEntries)
-	sum := q.sums[from/blockEntries-q.base/blockEntries]
+	first := from / blockEntries
+	last := min((from+int64(max(len(dst), 1))-1)/blockEntries, (q.flushed-1)/blockEntries, first+blocksAtOnce-1)
+	lo, hi := max(q.base, first*blockEntries), min(q.flushed, (last+1)*blockEntries)
+	var sums [blocksAtOnce]uint32
+	copy(sums[:], q.sums[first-q.base/blockEntries:])
 	q.mu.Unlock()
 
-	buf, _ := blocks.Get().(*block)
-	defer blocks.Put(buf)
+	buf, _ := buffers.Get().(*[blocksAtOnce * len(block{})]byte)
+	defer buffers.Put(buf)
 	b := buf[:(hi-lo)*EntrySize]
-	if err := q.readFiles(b, lo); err != nil {
+	err := q.readFiles(b, lo)
+	if err != nil && last > first { // the fault may lie with a later block
+		return q.Read(dst[:(first+1)*blockEntries-from], from)
+	}
+	if err != nil {
 		return 0, err
 	}
-	if crc32.ChecksumIEEE(b) != sum {
-		return 0, q.corrupt(q.spans(lo, hi)[0], "the entries do not match their checksum")
+	for at := lo; at < hi; at = blockStart(at) + blockEntries {
+		end := min(hi, blockStart(at)+blockEntries)
+		if crc32.ChecksumIEEE(b[(at-lo)*EntrySize:(end-lo)*EntrySize]) == sums[at/blockEntries-first] {
+			continue
+		}
+		if at == lo {
+			return 0, q.corrupt(q.spans(at, end)[0], "the entries do not match their checksum")
+		}
+		b = b[:(at-lo)*EntrySize]
+		break
 	}
 	return parseEntries(dst, b[(from-lo)*EntrySize:]), nil
 }

@@ -73,7 +73,9 @@ func (q *Queue) writeSpan(f vfs.File, s span, b []byte, oldest bool) error {
 		}
 	}
 	if oldest && s.pos > 0 && !q.trimmed {
-		if _, err := f.WriteAt(bytes.Repeat(filler.append(nil), int(s.pos/EntrySize)), 0); err != nil {
+		var one [EntrySize]byte
+		filler.put(one[:])
+		if _, err := f.WriteAt(bytes.Repeat(one[:], int(s.pos/EntrySize)), 0); err != nil {
 			return err
 		}
 	}

@@ -20,7 +20,7 @@ func Check(msgs []codec.Message, limit int) error {
 		return fmt.Errorf("%w: a batch must not be empty", codec.ErrInvalid)
 	}
 	first, shardKey, size := &msgs[0], "", int64(0)
-	if strings.HasPrefix(first.Topic, prop.RetryPrefix) {
+	if !MayBatch(first.Topic) {
 		return At(0, fmt.Errorf("%w: a batch must not be for a retry topic, such as %q", codec.ErrInvalid, first.Topic))
 	}
 	for i := range msgs {
@@ -45,6 +45,15 @@ func Check(msgs []codec.Message, limit int) error {
 		}
 	}
 	return nil
+}
+
+// MayBatch reports whether a topic takes batches.
+func MayBatch(topic string) bool { return !strings.HasPrefix(topic, prop.RetryPrefix) }
+
+// Agrees reports whether m may be in a batch with a first message and a shard key. Check
+// says why not.
+func Agrees(m, first *codec.Message, shardKey string) bool {
+	return m.Topic == first.Topic && m.NoWait == first.NoWait && m.DeliverAt.IsZero() && (m.ShardKey == "" || m.ShardKey == shardKey)
 }
 
 // At adds a message's index to its error.

@@ -153,7 +153,7 @@ func (s *session) setAlarm(l *lane) {
 // readChunk adds a chunk to the buffer. Each record's span takes in the offsets
 // before it that the filter passed over, which are finished when it is.
 func (s *session) readChunk(l *lane) (err error) {
-	b, from, size := &l.buffer, l.reader.Next, min(engine.ChunkSize, maxPrefetch/max(len(s.lanes), 1))
+	b, from, size := &l.buffer, l.reader.Next, min(engine.ScanSize, maxPrefetch/max(len(s.lanes), 1))
 	kept := len(b.records)
 	s.mu.Unlock()
 	b.offsets = b.offsets[:0]

@@ -60,9 +60,11 @@ func (w *worker) run() {
 			finished, err = w.settle(err)
 		}
 		s.mu.Lock()
-		if errs.IsFull(err) {
+		switch {
+		case err == nil:
+		case errs.IsFull(err):
 			w.lane.pausedTo = time.Now().Add(fullDelay).UnixMilli()
-		} else if err != nil {
+		default:
 			w.stop(err)
 		}
 		w.release(finished)
@@ -75,6 +77,7 @@ func (w *worker) take() bool {
 	s, want := w.s, w.call.BatchSize
 	for w.ctx.Err() == nil && s.ctx.Err() == nil {
 		if s.ready == nil {
+			w.record = codec.Record{} // which holds its whole chunk
 			s.work.Wait()
 			continue
 		}
@@ -119,8 +122,10 @@ func (w *worker) claim(l *lane, n int) {
 	} else {
 		w.batch = slices.Clone(records)
 	}
-	clear(records) // the lane's next fetch may be long in coming
 	b.head += len(records)
+	if b.len() == 0 {
+		b.dropHanded() // the lane's next fetch may be long in coming
+	}
 	w.lane, w.epoch = l, l.epoch
 	l.inFlight++
 }
@@ -156,5 +161,5 @@ func (w *worker) release(finished int) {
 	if l.inFlight--; w.s.ordered || l.stale {
 		w.s.offer(l)
 	}
-	w.lane, w.tickets, w.record, w.batch = nil, w.tickets[:0], codec.Record{}, nil
+	w.lane, w.tickets, w.batch = nil, w.tickets[:0], nil
 }

@@ -6,7 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
+	"time"
 
+	"github.com/millrace/millrace/commitlog"
 	"github.com/millrace/millrace/consumequeue"
 	"github.com/millrace/millrace/internal/errs"
 )
@@ -23,7 +26,7 @@ const (
 type admission struct {
 	reviewAt int64 // the log's end at which to look at the rest
 
-	snapshotting    *Draft        // the only draft that may append, or nil
+	snapshotting    *claim        // the only draft that may append, or nil
 	snapshotDone    chan struct{} // closed when that ends
 	reserveShort    bool
 	entries         int64 // appended to indexes since Open
@@ -39,6 +42,7 @@ type admission struct {
 	pinnedFull      bool  // retention could not get below MaxBytes
 	holds           int   // backups and exports, for which segments must stay
 	sweepArmed      bool
+	pressedAt       time.Time // when a put last waited for retention
 }
 
 // obstacle is what an append has to wait for, outside the append lock.
@@ -52,9 +56,11 @@ const (
 	indexesBehind
 	flushBehind
 	overMaxBytes
+	sparesInTheWay
+	spareComing
 )
 
-func (e *Engine) review(d *Draft) (obstacle, error) {
+func (e *Engine) review(d *claim) (obstacle, error) {
 	if err := e.CheckWritable(); err != nil {
 		return none, err
 	}
@@ -65,9 +71,9 @@ func (e *Engine) review(d *Draft) (obstacle, error) {
 		return none, nil
 	}
 
-	end, size, buffered := e.log.End(), int64(len(d.buf)), e.entries-e.spilledEntries
+	end, size, buffered := e.log.End(), int64(d.size), e.entries-e.spilledEntries
 	// Each queue's entries cost three system calls, so many queues gather more.
-	if buffered >= min(max(spillEntries, 512*e.spilledQueues), 4*spillEntries) {
+	if buffered >= min(max(spillEntries/4, 512*e.spilledQueues), 4*spillEntries) {
 		e.spiller.ask()
 	}
 	if end >= e.checkpointFrom+e.checkpointGap() {
@@ -75,10 +81,14 @@ func (e *Engine) review(d *Draft) (obstacle, error) {
 		e.checkpointer.ask()
 	}
 	stride := min(1<<20, e.segmentSize/2)
-	used := int64(0)
+	var used, ahead int64
+	var awaitsSpare bool
+	left := e.segmentSize - end%e.segmentSize - commitlog.BlankSize
 	if e.cfg.MaxBytes > 0 {
-		used = e.diskUse()
-		stride = min(stride, e.cfg.MaxBytes/64, (e.cfg.MaxBytes-used)/2)
+		used, ahead = e.diskUse(), e.inner.Ahead()
+		stride = min(stride, e.cfg.MaxBytes/64, (e.cfg.MaxBytes-used)/2, left)
+		awaitsSpare = e.isPressed() && ahead < e.segmentSize && used+left+e.segmentSize > e.cfg.MaxBytes
+		e.inner.AwaitSpare(awaitsSpare)
 	}
 	if segment := end / e.segmentSize; segment != e.sweptSegment || used > e.lowWater() {
 		e.sweptSegment = segment
@@ -97,6 +107,10 @@ func (e *Engine) review(d *Draft) (obstacle, error) {
 		if obstacle = overMaxBytes; d.class == put {
 			e.wanted = max(e.wanted, size)
 		}
+	case ahead > 0 && used+ahead > e.cfg.MaxBytes && !d.shed:
+		obstacle = sparesInTheWay
+	case awaitsSpare && size > left && !d.spared:
+		obstacle = spareComing
 	default:
 		e.reviewAt = end + stride
 	}
@@ -106,21 +120,21 @@ func (e *Engine) review(d *Draft) (obstacle, error) {
 	return obstacle, nil
 }
 
-func (d *Draft) yieldsTo(o obstacle) bool {
+func (d *claim) yieldsTo(o obstacle) bool {
 	switch d.class {
 	case advance:
 		return o == reserveUsed && !d.waited
 	case upkeep:
 		return false
 	case move:
-		return o != reserveUsed && o != overMaxBytes
+		return o != reserveUsed && o != overMaxBytes && o != spareComing
 	}
 	return true
 }
 
 // drawOnReserve gives a draft another piece, if it may have one. Half is kept for
 // the checkpoint and the snapshot that let a segment go.
-func (e *Engine) drawOnReserve(d *Draft) bool {
+func (e *Engine) drawOnReserve(d *claim) bool {
 	switch {
 	case d.class == upkeep:
 		return e.releaseReserve(0)
@@ -140,7 +154,33 @@ func (e *Engine) capApplies() bool {
 }
 
 // lowWater is the disk use that retention aims for, so that puts need not wait.
-func (e *Engine) lowWater() int64 { return e.cfg.MaxBytes - e.cfg.MaxBytes/16 }
+func (e *Engine) lowWater() int64 {
+	headroom := e.cfg.MaxBytes / 16
+	if e.isPressed() { // then the disk needs work in hand for as long as a sweep takes
+		headroom = max(headroom, min(e.cfg.MaxBytes/4, 4*e.segmentSize))
+	}
+	return e.cfg.MaxBytes - headroom
+}
+
+// isPressed reports whether puts come faster than retention makes room for them.
+func (e *Engine) isPressed() bool {
+	return e.cfg.Log.Async && !e.cfg.RejectWhenFull && e.cfg.MaxBytes >= 8*e.segmentSize && time.Since(e.pressedAt) < time.Second
+}
+
+// spareLimit returns how much space recycled files may take beyond the log's end.
+func (e *Engine) spareLimit() int64 {
+	if e.cfg.MaxBytes == 0 {
+		return math.MaxInt64
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.cfg.MaxBytes - e.diskUse()
+}
+
+// shedSpares reports whether it has freed any disk space.
+func (e *Engine) shedSpares(ctx context.Context) bool {
+	return e.inner.Ahead() > 0 && e.inner.Shed(ctx, 0) == nil
+}
 
 func (e *Engine) logBytes() int64 {
 	s := e.log.Status()
@@ -153,23 +193,32 @@ func (e *Engine) diskUse() int64 {
 }
 
 // overcome waits until an obstacle may be gone.
-func (e *Engine) overcome(ctx context.Context, d *Draft, o obstacle, swept *bool) (err error) {
+func (e *Engine) overcome(ctx context.Context, d *claim, o obstacle) (err error) {
 	switch o {
 	case noRoom:
-		err = e.log.Reserve(ctx, len(d.buf))
-		if errs.IsFull(err) && e.drawOnReserve(d) {
+		err = e.log.Reserve(ctx, d.size)
+		if errs.IsFull(err) && (e.shedSpares(ctx) || e.drawOnReserve(d)) {
 			return nil
 		}
 	case snapshotUnderWay:
 		return e.awaitSnapshot(ctx)
 	case reserveUsed:
+		e.shedSpares(ctx)
 		err = e.refillReserve()
 	case indexesBehind:
-		err = e.await(ctx, &e.spiller)
+		err = e.awaitChore(ctx, &e.spiller)
 	case flushBehind:
 		err = e.log.Sync(ctx)
 	case overMaxBytes:
-		err = e.awaitRetention(ctx, swept)
+		err = e.awaitRetention(ctx, d)
+	case sparesInTheWay:
+		d.shed = true
+		err = e.inner.Shed(ctx, max(e.spareLimit(), 0))
+	case spareComing:
+		e.notePressure()
+		_ = e.awaitChore(ctx, &e.sweeper) // a new segment will do too
+		d.spared = true
+		return ctx.Err()
 	}
 	if errors.Is(err, errs.ErrFlushTimeout) { // which would promise that the draft is stored
 		return fmt.Errorf("%w: waiting for room: %s", errs.ErrFull, err.Error())
@@ -183,30 +232,36 @@ func (e *Engine) overcome(ctx context.Context, d *Draft, o obstacle, swept *bool
 	shrunk := e.state.Shrunk
 	e.mu.Unlock()
 	// The newest segment may be dead, and only a put that is starved has it deleted.
-	if d.class == put && shrunk && !*swept && (o == noRoom || o == reserveUsed) {
-		if *swept = true; e.await(ctx, &e.sweeper) == nil {
+	if d.class == put && shrunk && !d.swept && (o == noRoom || o == reserveUsed) {
+		if d.swept = true; e.awaitChore(ctx, &e.sweeper) == nil {
 			return nil
 		}
 	}
 	return err
 }
 
-func (e *Engine) awaitRetention(ctx context.Context, swept *bool) error {
+func (e *Engine) awaitRetention(ctx context.Context, d *claim) error {
 	e.mu.Lock()
 	stuck := e.pinnedFull
-	e.starved = true
+	e.starved, e.pressedAt = true, time.Now()
 	e.mu.Unlock()
 	switch {
-	case *swept && stuck && e.cfg.RejectWhenFull:
+	case d.swept && stuck && e.cfg.RejectWhenFull:
 		return fmt.Errorf("%w: the store has reached MaxBytes, %d; Stats shows which queues and dead letters hold it", errs.ErrFull, e.cfg.MaxBytes)
-	case *swept && stuck:
+	case d.swept && stuck:
 		return fmt.Errorf("%w: the store has reached MaxBytes, %d, and what is left is pending delays, retries or the store's own files",
 			errs.ErrFull, e.cfg.MaxBytes)
 	}
-	err := cmp.Or(e.await(ctx, &e.sweeper), ctx.Err())
-	if _, passing := errors.AsType[*fs.PathError](err); passing && !*swept {
+	err := cmp.Or(e.awaitChore(ctx, &e.sweeper), ctx.Err())
+	if _, passing := errors.AsType[*fs.PathError](err); passing && !d.swept {
 		err = nil // on Windows, a reader may have had the segment open
 	}
-	*swept = true
+	d.swept = true
 	return err
+}
+
+func (e *Engine) notePressure() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.pressedAt = time.Now()
 }

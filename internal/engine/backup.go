@@ -33,7 +33,7 @@ func (e *Engine) whileHeld(ctx context.Context, copyOut func(context.Context) er
 	if e.CheckWritable() == nil {
 		// Let retention have its turn, or copies in a loop would starve it. If it
 		// fails that has been logged, and is no reason not to make a copy.
-		_ = e.await(ctx, &e.sweeper)
+		_ = e.awaitChore(ctx, &e.sweeper)
 	}
 	defer e.hold()()
 	ctx, cancel := context.WithCancel(ctx)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"sync"
 
-	"github.com/millrace/millrace/commitlog"
 	"github.com/millrace/millrace/consumequeue"
 	"github.com/millrace/millrace/internal/dedup"
 	"github.com/millrace/millrace/internal/errs"
@@ -113,7 +112,8 @@ func (e *Engine) checkpoint(ctx context.Context) error {
 	e.checkpointMu.Lock()
 	defer e.checkpointMu.Unlock()
 	for {
-		if err := e.tryCheckpoint(ctx); !errs.IsFull(err) || !e.releaseReserve(e.reserve.size/4) {
+		err := e.tryCheckpoint(ctx)
+		if !errs.IsFull(err) || !e.shedSpares(ctx) && !e.releaseReserve(e.reserve.size/4) {
 			return err
 		}
 	}
@@ -131,7 +131,7 @@ func (e *Engine) tryCheckpoint(ctx context.Context) error {
 		return err
 	}
 	data := im.encode()
-	if err := e.log.SaveCheckpoint(ctx, commitlog.Checkpoint{LogOffset: end, Data: data}); err != nil {
+	if err := e.inner.SaveCheckpoint(ctx, end, data); err != nil {
 		return err
 	}
 	e.checkpointedAt = end
@@ -175,6 +175,7 @@ func (e *Engine) markIndexes() (im image, end int64, indexes []*consumequeue.Que
 		e.mu.Unlock()
 		return image{}, 0, nil, nil
 	}
+	e.unstage()
 	im, end = e.capture()
 	queues, dropped, entries := e.state.Queues(), e.takeDropped(), e.entries
 	full := e.reserveShort

@@ -91,8 +91,8 @@ func (c *chore) ask() {
 	}
 }
 
-// await waits for a run of the chore that begins after the call.
-func (e *Engine) await(ctx context.Context, c *chore) error {
+// awaitChore waits for a run of the chore that begins after the call.
+func (e *Engine) awaitChore(ctx context.Context, c *chore) error {
 	timeout := time.NewTimer(e.patience())
 	defer timeout.Stop()
 	reply := make(chan error, 1)

@@ -3,8 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
-	"fmt"
-	"time"
+	"strings"
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/consumequeue"
@@ -20,51 +19,38 @@ func (d *Draft) Commit(ctx context.Context, wait bool) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	began := d.now
-	d.waited = wait
-	for swept := false; ; d.Refresh() {
+	d.waited, d.size = wait, len(d.buf)
+	for {
 		e.mu.Lock()
 		obstacle, err := e.tryCommit(d)
 		e.mu.Unlock()
 		if d.stored {
-			break
+			return e.await(ctx, &d.claim)
 		}
 		if err == nil {
-			if err = e.overcome(ctx, d, obstacle, &swept); d.class == advance && errs.IsFull(err) {
+			if err = e.overcome(ctx, &d.claim, obstacle); d.class == advance && errs.IsFull(err) {
 				return e.commitUnlogged(ctx, d)
 			}
 		}
 		if err != nil {
 			return err
 		}
+		d.clock.read()
 	}
-
-	var err error
-	switch {
-	case e.cfg.Log.Async:
-	case wait || d.repeated: // a duplicate's receipt vouches for the original
-		err = e.log.Wait(ctx, d.end)
-	default:
-		err = e.log.StartFlush()
-	}
-	if d.timeWeight > 0 {
-		e.putTime.Add(d.timeWeight * int64(time.Since(began)))
-	}
-	return err
 }
 
 // tryCommit is the atomic append: all that runs under the append lock.
 func (e *Engine) tryCommit(d *Draft) (obstacle, error) {
 	if e.log.End()+int64(len(d.buf)) >= e.reviewAt {
-		if obstacle, err := e.review(d); obstacle != none || err != nil {
+		if obstacle, err := e.review(&d.claim); obstacle != none || err != nil {
 			return obstacle, err
 		}
 	}
-	storedAt := max(e.storedAt, d.now.UnixMilli())
+	storedAt := max(e.storedAt, d.clock.millis)
 	records, err := e.plan(d, storedAt)
 	start, ok := int64(0), err == nil
 	if ok && len(records) > 0 {
-		start, ok, err = e.log.TryAppend(records)
+		start, ok, err = e.inner.TryAppend(records)
 	}
 	if !ok {
 		d.unplan()
@@ -72,7 +58,7 @@ func (e *Engine) tryCommit(d *Draft) (obstacle, error) {
 	}
 	e.storedAt, d.stored, d.end = storedAt, true, e.log.End()
 	e.apply(d, start)
-	e.countCommit(d)
+	e.countCommit(&d.claim)
 	return none, nil
 }
 
@@ -133,7 +119,7 @@ type planner struct {
 
 func (e *Engine) planMessage(d *Draft, i int, p *planner) (err error) {
 	it := &d.items[i]
-	name := it.topic
+	name := string(it.topic)
 	t := e.topic(name)
 	switch {
 	case it.pending:
@@ -141,8 +127,11 @@ func (e *Engine) planMessage(d *Draft, i int, p *planner) (err error) {
 	case it.follows:
 		it.QueueID = d.items[i-1].QueueID
 	default:
-		if it.QueueID, err = chooseQueue(t, name, it); err != nil {
+		if it.QueueID, err = it.choose(t, name); err != nil {
 			return err
+		}
+		if it.advance(t) {
+			it.tookTurn = t
 		}
 	}
 	if it.dedupID != "" && e.isDuplicate(d, i, p, t) {
@@ -160,8 +149,8 @@ func (e *Engine) planMessage(d *Draft, i int, p *planner) (err error) {
 		if p.fresh == nil {
 			p.fresh = map[string]int64{}
 		}
-		it.Offset = p.fresh[string(name)]
-		p.fresh[string(name)]++
+		it.Offset = p.fresh[name]
+		p.fresh[name]++
 	}
 	return nil
 }
@@ -179,41 +168,34 @@ func (d *Draft) unplan() {
 	}
 }
 
-func (e *Engine) topic(name []byte) *state.Topic {
-	if t := e.lastTopic; t == nil || t.Name != string(name) {
-		e.lastTopic = e.state.Topics[string(name)]
+func (e *Engine) topic(name string) *state.Topic {
+	if t := e.lastTopic; t == nil || t.Name != name {
+		e.lastTopic = e.state.Topics[name]
 	}
 	return e.lastTopic
 }
 
-// chooseQueue picks a queue of t, which is nil if it is about to be created.
-func chooseQueue(t *state.Topic, name []byte, it *item) (int, error) {
-	queues := 1
-	if t != nil {
-		queues = len(t.Queues)
+// createTopic creates the topic of a message that is now in the log.
+func (e *Engine) createTopic(name string, at int64) *state.Topic {
+	t := e.state.Grow(strings.Clone(name), 1, at)
+	e.topicChanged(t)
+	return t
+}
+
+// added moves a queue's end past messages that are now in the log and in its index.
+func (e *Engine) added(q *state.Queue, n int, logEnd int64) {
+	if q.Next == q.First.Load() {
+		e.sweepSoon() // the queue now has a message to grow old
 	}
-	switch {
-	case it.queue >= queues:
-		return 0, fmt.Errorf("%w: topic %q has queues 0 to %d, and no queue %d", errs.ErrInvalid, name, queues-1, it.queue)
-	case it.queue != AnyQueue:
-		return it.queue, nil
-	case queues == 1:
-		return 0, nil
-	case it.sharded:
-		return int(it.shard % uint64(queues)), nil
-	}
-	id := t.Turn
-	if t.Turn++; t.Turn == queues {
-		t.Turn = 0
-	}
-	it.tookTurn = t
-	return id, nil
+	q.Next += int64(n)
+	e.entries += int64(n)
+	e.publish(publication{q, q.Next, logEnd})
 }
 
 func (e *Engine) isDuplicate(d *Draft, i int, p *planner, t *state.Topic) bool {
 	it := &d.items[i]
 	key := dedup.Key{Topic: string(it.topic), ID: it.dedupID}
-	if first, ok := e.dedup.Find(key, d.now.UnixMilli()); ok && t != nil && first.LogOffset >= t.Born {
+	if first, ok := e.dedup.Find(key, d.clock.millis); ok && t != nil && first.LogOffset >= t.Born {
 		it.original = &Result{QueueID: first.QueueID, Offset: first.Offset, LogOffset: first.LogOffset}
 		return true
 	}
@@ -237,7 +219,7 @@ func (e *Engine) apply(d *Draft, at int64) {
 		if it.dropped {
 			if it.Duplicate {
 				it.QueueID, it.Offset, it.LogOffset = it.original.QueueID, it.original.Offset, it.original.LogOffset
-				d.repeated = true
+				d.waited = true // its receipt vouches for the original
 				e.counters.Duplicates++
 			}
 			continue
@@ -249,7 +231,7 @@ func (e *Engine) apply(d *Draft, at int64) {
 			continue
 		}
 		if it.q == nil || it.dedupID != "" {
-			e.applyUnusual(it, d.now)
+			e.applyUnusual(it, d.clock.millis)
 		}
 		if d.class == put {
 			e.counters.Puts++
@@ -257,7 +239,7 @@ func (e *Engine) apply(d *Draft, at int64) {
 		if it.pending {
 			continue
 		}
-		it.q.Index.Load().Append(consumequeue.Entry{LogOffset: it.LogOffset, Size: int32(it.size), TagsCode: it.tagsCode})
+		e.stage(it.q, consumequeue.Entry{LogOffset: it.LogOffset, Size: int32(it.size), TagsCode: it.tagsCode})
 		e.entries++
 		if it.Offset == it.q.First.Load() {
 			e.sweepSoon() // the queue now has a message to grow old
@@ -269,11 +251,10 @@ func (e *Engine) apply(d *Draft, at int64) {
 }
 
 // applyUnusual creates a message's topic, schedules it, or remembers its id.
-func (e *Engine) applyUnusual(it *item, now time.Time) {
-	t := e.topic(it.topic)
+func (e *Engine) applyUnusual(it *item, now int64) {
+	t := e.topic(string(it.topic))
 	if t == nil {
-		t = e.state.Grow(string(it.topic), 1, it.LogOffset)
-		e.topicChanged(t)
+		t = e.createTopic(string(it.topic), it.LogOffset)
 	}
 	if it.pending {
 		key := state.Key{Due: it.due, LogOffset: it.LogOffset}
@@ -287,7 +268,7 @@ func (e *Engine) applyUnusual(it *item, now time.Time) {
 	}
 	if it.dedupID != "" {
 		key := dedup.Key{Topic: t.Name, ID: it.dedupID}
-		e.dedup.Add(dedup.Entry{Key: key, QueueID: it.QueueID, Offset: it.Offset, LogOffset: it.LogOffset, StoredAt: now.UnixMilli()})
+		e.dedup.Add(dedup.Entry{Key: key, QueueID: it.QueueID, Offset: it.Offset, LogOffset: it.LogOffset, StoredAt: now})
 		e.sweepSoon()
 	}
 }

@@ -77,7 +77,9 @@ func (d *Draft) delay(start int) error {
 	}
 	// The record names its queue, so that is chosen now.
 	d.e.mu.Lock()
-	queue, err := chooseQueue(d.e.topic(raw.Topic()), raw.Topic(), &was)
+	t := d.e.topic(string(raw.Topic()))
+	queue, err := was.choose(t, string(raw.Topic()))
+	was.advance(t)
 	d.e.mu.Unlock()
 	if err != nil {
 		return err

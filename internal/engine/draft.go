@@ -3,7 +3,6 @@ package engine
 import (
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -12,6 +11,7 @@ import (
 	"github.com/millrace/millrace/internal/batchrule"
 	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/record"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -19,20 +19,12 @@ import (
 // added, outside the append lock, and get their places when it is committed.
 // A method that returns an error has added nothing.
 type Draft struct {
+	claim
 	e       *Engine
-	encoder codec.Encoder
-	now     time.Time
-	clock   time.Time // the last reading of the wall clock
-	class   class
+	encoder record.Encoder
 	buf     []byte
 	items   []item // one for each record in buf
 	scratch []byte
-
-	waited     bool // its caller wants it durable
-	stored     bool
-	end        int64 // what must be durable before the draft is
-	repeated   bool  // a message was a duplicate
-	timeWeight int64 // how many commits this one's duration stands for
 }
 
 // class says what a draft may do when space is short. A draft has the greatest
@@ -46,20 +38,15 @@ const (
 	put
 )
 
-// AnyQueue leaves the choice of queue to the store.
-const AnyQueue = -1
-
 type item struct {
 	Result
 	size int
 
 	// A message has queue, and a pending one has due too. An op has neither.
-	op       state.Op
-	topic    []byte // a pending message's target; for any other, set by plan
-	queue    int
+	op    state.Op
+	topic []byte // a pending message's target; for any other, set by plan
+	route
 	follows  bool // goes where the item before it went
-	sharded  bool
-	shard    uint64
 	tagsCode int64
 	pending  bool
 	due      int64
@@ -78,7 +65,7 @@ type Result struct {
 	QueueID           int
 	Offset, LogOffset int64
 	Duplicate         bool
-	ID                codec.ID // if one was generated
+	ID                record.ID // if one was generated
 }
 
 // Check is called under the append lock, just before its item is stored. It may
@@ -92,16 +79,16 @@ var ErrSkip = fmt.Errorf("%w: skipped", errs.ErrNotFound)
 func (e *Engine) Draft() *Draft {
 	d, ok := e.drafts.Get().(*Draft)
 	if !ok {
-		d = &Draft{e: e, encoder: codec.Encoder{Compression: e.cfg.Compression}}
+		d = &Draft{e: e}
+		d.encoder.Compression = record.Compression(e.cfg.Compression)
 	}
-	d.Refresh()
+	d.begin(advance)
 	return d
 }
 
 // Release ends the draft's use.
 func (d *Draft) Release() {
-	const maxPooled = 8 << 20
-	if cap(d.buf) > maxPooled {
+	if cap(d.buf)+d.encoder.Held() > maxPooled {
 		return
 	}
 	d.reset()
@@ -110,27 +97,18 @@ func (d *Draft) Release() {
 
 func (d *Draft) reset() {
 	clear(d.items)
-	d.buf, d.items, d.class, d.stored, d.end, d.repeated = d.buf[:0], d.items[:0], advance, false, 0, false
+	d.buf, d.items = d.buf[:0], d.items[:0]
+	d.class, d.stored, d.swept = advance, false, false
 }
 
 // Refresh takes the time, which a draft that was long in the making should do again.
 func (d *Draft) Refresh() {
-	// Now reads two clocks and Since only one, so the wall clock is read, and a
-	// step of it noticed, once a millisecond.
-	if since := time.Since(d.clock); since >= 0 && since < time.Millisecond {
-		d.now = d.clock.Add(since)
-	} else {
-		d.clock = time.Now()
-		d.now = d.clock
-	}
+	d.clock.read()
+	d.began = d.clock.elapsed
 }
 
 // Len returns how many items the draft has.
 func (d *Draft) Len() int { return len(d.items) }
-
-// Stored reports whether the draft is in the log, even if Commit then failed to
-// see it durable.
-func (d *Draft) Stored() bool { return d.stored }
 
 // Result returns where item i was stored.
 func (d *Draft) Result(i int) *Result { return &d.items[i].Result }
@@ -156,27 +134,28 @@ func (d *Draft) Put(m *codec.Message, queue int, shared codec.Properties) error 
 		d.scratch = codec.Properties(append(d.scratch[:0], shared...)).Append(prop.Dedup, "1")
 		shared = d.scratch
 	}
-	buf, id, err := d.encoder.Append(d.buf, m, shared, d.now)
-	if err != nil {
+	defer d.encoder.Reset()
+	if err := d.encoder.Add((*record.Message)(m), shared, d.clock.millis); err != nil {
 		return err
 	}
-	size := len(buf) - start
+	part := &d.encoder.Parts[0]
+	size := part.Size
 	if limit := int(e.segmentSize) - commitlog.BlankSize - headroom; size > limit {
 		return fmt.Errorf("%w: the message takes %d bytes as a record, and the limit with segments of %d bytes is %d",
 			errs.ErrTooLarge, size, e.segmentSize, limit)
 	}
-	it, err := d.add(buf)
+	it, err := d.add(d.encoder.AppendUnsealed(d.buf))
 	if err != nil {
 		return err
 	}
-	it.ID, it.queue, it.tagsCode = id, queue, codec.TagsCode(m.Tag)
+	it.ID, it.queue, it.tagsCode = part.ID, queue, part.TagsCode
 	if m.ShardKey != "" {
 		it.sharded, it.shard = true, xxhash.Sum64String(m.ShardKey)
 	}
 	if dedups {
 		it.dedupID = strings.Clone(m.ID)
 	}
-	if !m.DeliverAt.IsZero() && m.DeliverAt.After(d.now) {
+	if !m.DeliverAt.IsZero() && m.DeliverAt.After(d.clock.time()) {
 		before := len(d.items) - 1
 		if err := d.delay(start); err != nil {
 			d.truncate(before, start)
@@ -206,8 +185,10 @@ func (d *Draft) PutBatch(msgs []codec.Message, queue int, shared codec.Propertie
 	return nil
 }
 
+func isReserved(topic string) bool { return state.Hidden(topic) || topic == prop.ScheduleTopic }
+
 func checkUserTopic(topic string) error {
-	if state.Hidden(topic) || topic == prop.ScheduleTopic {
+	if isReserved(topic) {
 		return fmt.Errorf("%w: topic %q is reserved", errs.ErrInvalid, strings.Clone(topic))
 	}
 	return nil
@@ -215,7 +196,7 @@ func checkUserTopic(topic string) error {
 
 // Op adds a change of state. Its check may be nil.
 func (d *Draft) Op(op state.Op, check Check) error {
-	millis := d.now.UnixMilli()
+	millis := d.clock.millis
 	fields := codec.Fields{
 		Topic: []byte(state.System), QueueID: state.OpQueue, Body: state.EncodeOp(op),
 		BornAt: millis, Properties: codec.Properties(nil).AppendSeal(),

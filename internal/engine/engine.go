@@ -19,6 +19,7 @@ import (
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/commitlog"
+	"github.com/millrace/millrace/internal/backstage"
 	"github.com/millrace/millrace/internal/dedup"
 	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/keyindex"
@@ -44,17 +45,18 @@ type Config struct {
 
 // Engine is an open store.
 type Engine struct {
-	cfg           Config
-	fs            vfs.FS
-	dir           string
-	log           *commitlog.Log
-	keys          *keyindex.Index
-	segmentSize   int64
-	indexFileSize int64
-	origin        uint32
-	recovery      Recovery
-	drafts        sync.Pool
-	putTime       atomic.Int64
+	cfg             Config
+	fs              vfs.FS
+	dir             string
+	log             *commitlog.Log
+	inner           backstage.Log
+	keys            *keyindex.Index
+	segmentSize     int64
+	indexFileSize   int64
+	origin          uint32
+	recovery        Recovery
+	drafts, parcels sync.Pool
+	putTime         atomic.Int64
 
 	ctx        context.Context // ends when Close begins
 	cancel     context.CancelFunc
@@ -78,6 +80,7 @@ type Engine struct {
 	dedup         dedup.Table
 	lastTopic     *state.Topic // saves a map lookup on most puts
 	storedAt      int64        // the newest store time, which never goes back
+	staged        staged
 	unpublished   []publication
 	publishedEnd  int64 // the log offset that they follow
 	topicsChanged chan struct{}
@@ -145,6 +148,8 @@ func (e *Engine) openLog() (err error) {
 	if err != nil {
 		return err
 	}
+	e.inner = backstage.Of(e.log)
+	e.inner.ShareLock(&e.mu)
 	status := e.log.Status()
 	e.segmentSize, e.origin = status.SegmentSize, status.Origin
 	if err := e.checkMaxBytes(e.segmentSize); err != nil {

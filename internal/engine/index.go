@@ -39,9 +39,41 @@ func (e *Engine) newIndex(q *state.Queue, first int64) *consumequeue.Queue {
 	return index
 }
 
+// staged is one queue's newest entries, on their way to its index. Handing them over
+// together saves a put a tenth of its time, which the index's lock would take.
+type staged struct {
+	q       *state.Queue
+	n       int
+	entries [256]consumequeue.Entry
+}
+
+func (e *Engine) stage(q *state.Queue, entry consumequeue.Entry) {
+	s := &e.staged
+	if s.q != q || s.n == len(s.entries) {
+		e.unstage()
+		s.q = q
+	}
+	s.entries[s.n] = entry
+	s.n++
+}
+
+// unstage brings the indexes up to the state.
+func (e *Engine) unstage() {
+	if s := &e.staged; s.n > 0 {
+		s.q.Index.Load().AppendAll(s.entries[:s.n])
+		s.n = 0
+	}
+}
+
 // readIndex reads a queue's entries, and rebuilds them if they are damaged.
 func (e *Engine) readIndex(q *state.Queue, dst []consumequeue.Entry, from int64) (int, error) {
 	index := q.Index.Load()
+	if _, next := index.Bounds(); from >= next {
+		e.mu.Lock()
+		e.unstage()
+		e.mu.Unlock()
+		index = q.Index.Load()
+	}
 	n, err := index.Read(dst, from)
 	if !errors.Is(err, errs.ErrCorrupt) || from < q.First.Load() || q.Topic.Deleted.Load() {
 		return n, err
@@ -83,6 +115,7 @@ func (e *Engine) spill() error {
 	e.indexMu.Lock()
 	defer e.indexMu.Unlock()
 	e.mu.Lock()
+	e.unstage()
 	queues, dropped, entries, end := e.state.Queues(), e.takeDropped(), e.entries, e.log.End()
 	e.mu.Unlock()
 	e.removeIndexes(dropped)

@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"maps"
+	"math"
 	"path/filepath"
 	"slices"
 
@@ -201,9 +202,7 @@ func (e *Engine) removeSegments(dead []int64, extents []extent, starved bool) (e
 	if dead = slices.DeleteFunc(dead, func(start int64) bool { return start+e.segmentSize > last.From }); len(dead) == 0 {
 		return nil
 	}
-	if err := e.log.Sync(e.ctx); err != nil {
-		return err
-	}
+	needed := e.log.End() // the snapshot, and the trims that may have followed it
 	// The state must not hang on one record, and the snapshot has no dedup ids.
 	e.checkpointMu.Lock()
 	covered := dead[len(dead)-1]+e.segmentSize <= e.checkpointedAt
@@ -213,14 +212,18 @@ func (e *Engine) removeSegments(dead []int64, extents []extent, starved bool) (e
 			return err
 		}
 	}
-	for _, start := range dead {
-		e.removing.Lock()
-		if !e.isHeld() {
-			err = errors.Join(err, e.log.Remove(start), e.keys.Remove(start))
-			e.removedAny = true
-		}
-		e.removing.Unlock()
+	if err := e.log.Wait(e.ctx, needed); err != nil {
+		return err
 	}
+	e.removing.Lock()
+	if !e.isHeld() {
+		err = e.inner.Recycle(dead, min(e.spareLimit(), math.MaxInt64/2)+int64(len(dead))*e.segmentSize)
+		for _, start := range dead {
+			err = errors.Join(err, e.keys.Remove(start))
+		}
+		e.removedAny = true
+	}
+	e.removing.Unlock()
 	e.cfg.Logger.Debug("removed segments", "count", len(dead), "oldest", dead[0])
 	return errors.Join(err, e.trimIndexes(extents), e.measureOverhead())
 }
@@ -265,6 +268,7 @@ func (e *Engine) measureOverhead() error {
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	e.unstage()
 	for _, t := range e.state.Topics {
 		for _, q := range t.Queues {
 			if first, next := q.Index.Load().Bounds(); next > 0 {

@@ -143,6 +143,7 @@ func (e *Engine) heal(needed func() bool) error {
 		return err
 	}
 	e.mu.Lock()
+	e.unstage()
 	var jobs []*indexJob
 	for _, q := range e.state.Queues() {
 		jobs = append(jobs, &indexJob{q: q, next: q.First.Load(), goal: q.Next})
@@ -171,6 +172,7 @@ func (e *Engine) replaceIndexes(jobs []*indexJob, end int64) error {
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	e.unstage()
 	for _, job := range jobs {
 		// What was appended meanwhile is in memory, since indexMu is held.
 		for entry, err := range job.q.Index.Load().Range(job.goal) {

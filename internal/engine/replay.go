@@ -138,7 +138,7 @@ func (r *replayer) queueOf(raw codec.Raw) *state.Queue {
 	if !raw.Queued() || id < 0 || id >= state.MaxQueues || offset < 0 || offset >= state.MaxOffset {
 		return nil
 	}
-	t := r.e.topic(raw.Topic())
+	t := r.e.topic(string(raw.Topic()))
 	if t == nil || id >= len(t.Queues) {
 		t = r.e.state.Grow(string(raw.Topic()), id+1, raw.LogOffset())
 	}

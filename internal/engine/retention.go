@@ -66,6 +66,7 @@ func (e *Engine) trySweep() (dueIn time.Duration, err error) {
 	now := time.Now()
 	e.mu.Lock()
 	e.sweepArmed = false
+	e.unstage()
 	e.dedup.Expire(now.UnixMilli())
 	due := []int64(nil)
 	if ids := e.dedup.Entries(); len(ids) > 0 {

@@ -35,7 +35,7 @@ func (e *Engine) Retry(ctx context.Context, f Failure, after time.Duration) erro
 		add := func(keep ...string) error {
 			fields := fieldsToCopy(raw, t.Name, keep...)
 			fields.Retries, fields.Properties = int32(min(f.Retries, math.MaxInt32-1)+1), fields.Properties.Append(prop.Retry, f.Origin.String())
-			_, err := d.addPending(&fields, 0, DueAfter(d.now, after), func() error { return cmp.Or(whileExists(t)(), check()) })
+			_, err := d.addPending(&fields, 0, DueAfter(d.clock.time(), after), func() error { return cmp.Or(whileExists(t)(), check()) })
 			return err
 		}
 		if err := add(prop.Dead, prop.Reason); !errors.Is(err, errs.ErrTooLarge) {

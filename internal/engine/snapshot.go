@@ -16,7 +16,7 @@ func (e *Engine) writeSnapshot(ctx context.Context) (state.Range, error) {
 	defer d.Release()
 	e.mu.Lock()
 	data, done := e.state.Snapshot(), make(chan struct{})
-	e.snapshotting, e.snapshotDone, e.reviewAt = d, done, 0
+	e.snapshotting, e.snapshotDone, e.reviewAt = &d.claim, done, 0
 	e.mu.Unlock()
 	defer func() {
 		e.mu.Lock()

@@ -20,7 +20,7 @@ type Counters struct {
 
 // countCommit decides whether a put is timed. Reading the clock again is a
 // noticeable part of an asynchronous put, so most of those go by a sample.
-func (e *Engine) countCommit(d *Draft) {
+func (e *Engine) countCommit(d *claim) {
 	const sample = 64
 	d.timeWeight = 0
 	if d.class != put {
@@ -60,7 +60,7 @@ type GroupStats struct {
 func (e *Engine) Stats() Stats {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	s := Stats{Counters: e.counters, Log: e.log.Status(), DiskBytes: e.diskUse(), PutTime: time.Duration(e.putTime.Load())}
+	s := Stats{Counters: e.counters, Log: e.log.Status(), DiskBytes: e.diskUse() + e.inner.Ahead(), PutTime: time.Duration(e.putTime.Load())}
 	retries := map[state.Owner]int64{}
 	topics := e.state.SortedTopics()
 	for _, t := range topics {

@@ -169,3 +169,31 @@ func (e *Engine) Topic(name string) (queues int, policy *state.Policy, err error
 	}
 	return len(t.Queues), t.Policy, nil
 }
+
+// Queue returns a queue that users may see.
+func (e *Engine) Queue(topic string, id int) (*state.Queue, error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.userQueue(topic, id)
+}
+
+func (e *Engine) userQueue(topic string, id int) (*state.Queue, error) {
+	t, err := e.userTopic(topic)
+	if err != nil {
+		return nil, err
+	}
+	if id < 0 || id >= len(t.Queues) {
+		return nil, fmt.Errorf("%w: topic %q has queues 0 to %d, and no queue %d", errs.ErrNotFound, topic, len(t.Queues)-1, id)
+	}
+	return t.Queues[id], nil
+}
+
+func (e *Engine) userTopic(name string) (*state.Topic, error) {
+	if err := e.checkOpen(); err != nil {
+		return nil, err
+	}
+	if t := e.state.Topics[name]; t != nil && !state.Hidden(name) {
+		return t, nil
+	}
+	return nil, fmt.Errorf("%w: topic %.300q", errs.ErrNotFound, name)
+}

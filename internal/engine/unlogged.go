@@ -33,5 +33,5 @@ func (e *Engine) SaveUnlogged(ctx context.Context) error {
 	if saved {
 		return nil
 	}
-	return e.await(ctx, &e.checkpointer)
+	return e.awaitChore(ctx, &e.checkpointer)
 }

@@ -53,26 +53,24 @@ func (x *Index) writeFile(t *table) error {
 		b = be.AppendUint32(b, x.checksum(t.start, uint32(i+1)<<1, entries[firsts[i]*entrySize:firsts[i+1]*entrySize]))
 	}
 
-	if err := x.views.Remove(t.start); err != nil {
-		return err
-	}
 	if err := vfs.MkdirAll(x.fs, x.dir); err != nil {
 		return err
 	}
-	err := vfs.With(x.fs, vfs.OffsetPath(x.dir, t.start), vfs.Create, func(f vfs.File) error {
-		_, err := f.WriteAt(append(b, entries...), 0)
-		return err
+	return x.views.Without(t.start, func(path string) error {
+		if err := vfs.IgnoreMissing(x.fs.Remove(path)); err != nil {
+			return err
+		}
+		return vfs.With(x.fs, path, vfs.Create, func(f vfs.File) error {
+			_, err := f.WriteAt(append(b, entries...), 0)
+			return err
+		})
 	})
-	if err != nil {
-		return err
-	}
-	return x.views.Forget(t.start) // a lookup may have mapped it half written
 }
 
 // searchFile reports false if the file is of no use.
 func (x *Index) searchFile(start int64, q *query) (found []entry, ok bool) {
 	read := func(n int, at int64) []byte {
-		if q.buf = slices.Grow(q.buf[:0], n)[:n]; n > 0 && x.views.ReadAt(start, q.buf, at) != nil {
+		if q.buf = slices.Grow(q.buf[:0], n)[:n]; n > 0 && x.views.ReadAt(start, q.buf, at, false) != nil {
 			return nil
 		}
 		return q.buf

@@ -18,6 +18,7 @@ const (
 	Damaged = "damaged"
 	Keys    = "keys"
 	Reserve = "reserve"
+	Spare   = "spare"
 )
 
 // IsClutter reports whether a name is one that systems leave in an empty directory.

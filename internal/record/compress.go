@@ -128,8 +128,8 @@ func (c Compression) compress(dst, body []byte) (_ []byte, sysFlag uint32, err e
 	return out.Bytes(), SysCompressed | a.sysFlag, nil
 }
 
-// Inflate returns the plain form of a compressed body, in buf's memory if it fits.
-func Inflate(buf []byte, sysFlag uint32, stored []byte) ([]byte, error) {
+// inflate returns the plain form of a compressed body, in buf's memory if it fits.
+func inflate(buf []byte, sysFlag uint32, stored []byte) ([]byte, error) {
 	bits := sysFlag & SysAlgorithm
 	if bits == 0 { // the oldest records name no algorithm
 		bits = algorithms[Zlib].sysFlag

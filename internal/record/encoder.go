@@ -14,6 +14,9 @@ import (
 // would repeat its ids.
 type Encoder struct {
 	Compression Compression
+	// LateCRC leaves the bodies' CRCs to Seal, where they cost next to nothing: the
+	// processor works on one while the last body's stores are on their way to memory.
+	LateCRC bool
 	// Parts has one for each message that was added.
 	Parts []Part
 
@@ -23,6 +26,7 @@ type Encoder struct {
 	compressed []byte
 	size       int
 	opening    opening
+	names      []string
 	ids        idSource
 }
 
@@ -77,16 +81,15 @@ func (e *Encoder) Add(m *Message, shared []byte, now int64) error {
 
 	start := len(e.frames)
 	propertiesAt := start + e.opening.propertiesAt
-	w := propertyWriter{buf: append(e.frames, e.opening.bytes...), start: propertiesAt}
-	w.allButTag(m)
+	w := propertyWriter{start: propertiesAt, names: &e.names}
+	frames := w.allButTag(append(e.frames, e.opening.bytes...), m)
 	if len(shared) > 0 {
-		w.encoded(shared)
+		frames = appendEncoded(frames, shared)
 	}
-	if err := w.check(); err != nil {
+	if err := w.check(frames); err != nil {
 		return err
 	}
 	var id ID
-	frames := w.buf
 	if m.ID == "" {
 		frames, id = e.ids.appendNext(frames, now)
 	} else {
@@ -97,15 +100,25 @@ func (e *Encoder) Add(m *Message, shared []byte, now int64) error {
 	size := len(frames) - start + len(body)
 	header := (*[AtBody]byte)(frames[start:])
 	be.PutUint32(header[AtSize:], uint32(size))
-	be.PutUint32(header[AtBodyCRC:], CRC(body))
+	if !e.LateCRC {
+		be.PutUint32(header[AtBodyCRC:], CRC(body))
+	}
 	be.PutUint32(header[AtFlag:], uint32(m.Flag))
 	be.PutUint32(header[AtSysFlag:], sysFlag)
 	be.PutUint64(header[AtBornAt:], uint64(now))
 	be.PutUint64(header[AtStoredAt:], uint64(now))
 	be.PutUint32(header[AtBodyLength:], uint32(len(body)))
-	e.frames = frames
+	if cap(frames) != cap(e.frames) {
+		e.frames = frames
+	}
+	e.frames = e.frames[:len(frames)] // which needs no write barrier
 	e.size += size
-	e.Parts = append(e.Parts, Part{size, e.opening.tagsCode, id, body})
+	if len(e.Parts) == cap(e.Parts) {
+		e.Parts = slices.Grow(e.Parts, 1)
+	}
+	e.Parts = e.Parts[:len(e.Parts)+1]
+	p := &e.Parts[len(e.Parts)-1]
+	p.Size, p.TagsCode, p.ID, p.body = size, e.opening.tagsCode, id, body
 	return nil
 }
 
@@ -143,6 +156,9 @@ func (e *Encoder) Seal(dst []byte, place Place, stamp Stamp) {
 		be.PutUint64(header[AtStoredAt:], uint64(place.StoredAt))
 		stamp.More = i+1 < len(e.Parts)
 		stamp.Write(frame, 0)
+		if e.LateCRC {
+			be.PutUint32(header[AtBodyCRC:], CRC(p.body))
+		}
 
 		p.join(out, frame)
 		PutHash(out, xxhash.Sum64(frame[:len(frame)-FromHash]))
@@ -201,13 +217,12 @@ func (o *opening) set(m *Message) error {
 	b = append(b, m.Topic...)
 	b = append(b, 0, 0)
 
-	w := propertyWriter{buf: b, start: len(b)}
-	w.tag(m.Tag)
-	if w.check() != nil {
-		w.allButTag(m) // so that the error is that of the whole message
-		return w.check()
+	w := propertyWriter{start: len(b)}
+	b = w.tag(b, m.Tag)
+	if w.check(b) != nil {
+		return w.check(w.allButTag(b, m)) // the error of the whole message
 	}
-	o.bytes, o.propertiesAt = w.buf, w.start
+	o.bytes, o.propertiesAt = b, w.start
 	o.topic = o.bytes[AtBody+1:][:len(m.Topic)]
 	if m.Tag != "" {
 		o.tag = o.bytes[len(o.bytes)-1-len(m.Tag):][:len(m.Tag)]

@@ -2,6 +2,7 @@ package record
 
 import (
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/millrace/millrace/internal/prop"
@@ -47,7 +48,8 @@ func (s *idSource) appendNext(b []byte, nowMillis int64) ([]byte, ID) {
 	// A counter that overflows borrows from the next millisecond.
 	s.last.low = max(s.last.low+1, s.last.low&^timeAndCounter|uint64(nowMillis-s.monthStart)<<16)
 	at := len(b) + atLowDigits
-	b = append(b, s.ending[:]...)
+	b = slices.Grow(b, len(s.ending))[:len(b)+len(s.ending)]
+	*(*[len(idAndSeal)]byte)(b[at-atLowDigits:]) = s.ending
 	putHex(b[at:], s.last.low)
 	return b, s.last
 }

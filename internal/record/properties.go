@@ -1,6 +1,7 @@
 package record
 
 import (
+	"encoding/binary"
 	"fmt"
 	"strconv"
 	"strings"
@@ -27,115 +28,131 @@ const (
 
 // AppendProperties is codec.AppendProperties.
 func AppendProperties(dst []byte, m *Message) ([]byte, error) {
-	w := propertyWriter{buf: dst, start: len(dst)}
-	w.tag(m.Tag)
-	w.allButTag(m)
-	if err := w.check(); err != nil {
+	w := propertyWriter{start: len(dst)}
+	b := w.allButTag(w.tag(dst, m.Tag), m)
+	if err := w.check(b); err != nil {
 		return dst, err
 	}
-	return w.buf, nil
+	return b, nil
 }
 
-// propertyWriter keeps the first error, so that its callers read straight down.
+// propertyWriter keeps the first error, so that its callers read straight down. Its
+// methods append to b, which in a field would cost a write barrier each time.
 type propertyWriter struct {
-	buf     []byte
-	start   int
+	start   int // of the properties in b
 	skipped int // bytes counted but not copied, being over the limit already
 	err     error
+	names   *[]string // the sorted names that the last properties had, or nil
 }
 
-func (w *propertyWriter) check() error {
-	if w.err == nil && w.size() > maxOwnProperties {
-		return w.tooLarge()
+func (w *propertyWriter) check(b []byte) error {
+	if size := len(b) - w.start + w.skipped; size > maxOwnProperties && w.err == nil {
+		return tooLarge(size)
 	}
 	return w.err
 }
 
-func (w *propertyWriter) size() int { return len(w.buf) - w.start + w.skipped }
-
-func (w *propertyWriter) tooLarge() error {
+func tooLarge(size int) error {
 	return fmt.Errorf("%w: properties take %d bytes, the limit is %d (RocketMQ's %d, less room for the store's own)",
-		errs.ErrTooLarge, w.size(), maxOwnProperties, MaxProperties)
+		errs.ErrTooLarge, size, maxOwnProperties, MaxProperties)
 }
 
-func (w *propertyWriter) tag(tag string) {
-	if tag != "" {
-		w.buf = append(w.buf, prop.Tags+"\x01"...)
-		w.text("the tag", tag, ValueEnd)
+func (w *propertyWriter) tag(b []byte, tag string) []byte {
+	if tag == "" {
+		return b
 	}
+	return w.text(append(b, prop.Tags+"\x01"...), "the tag", tag, ValueEnd)
 }
 
-func (w *propertyWriter) allButTag(m *Message) {
+func (w *propertyWriter) allButTag(b []byte, m *Message) []byte {
 	if len(m.Keys) > 0 {
-		w.buf = append(w.buf, prop.Keys+"\x01"...)
+		b = append(b, prop.Keys+"\x01"...)
 		for _, key := range m.Keys {
 			if key == "" {
 				w.refuse(aKey, key, "is empty")
 			}
-			w.text(aKey, key, ' ')
+			b = w.text(b, aKey, key, ' ')
 		}
-		w.buf[len(w.buf)-1] = ValueEnd
+		b[len(b)-1] = ValueEnd
 	}
 	if m.ID != "" {
-		w.buf = append(w.buf, idName...)
-		w.text("the id", m.ID, ValueEnd)
+		b = w.text(append(b, idName...), "the id", m.ID, ValueEnd)
 	}
 	if m.ShardKey != "" {
-		w.buf = append(w.buf, prop.ShardKey+"\x01"...)
-		w.text("the shard key", m.ShardKey, ValueEnd)
+		b = w.text(append(b, prop.ShardKey+"\x01"...), "the shard key", m.ShardKey, ValueEnd)
 	}
 	if m.NoWait {
-		w.buf = append(w.buf, prop.Wait+"\x01false\x02"...)
+		b = append(b, prop.Wait+"\x01false\x02"...)
 	}
 	if !m.DeliverAt.IsZero() {
-		w.deliverAt(m.DeliverAt)
+		b = appendDeliverAt(b, m.DeliverAt)
 	}
 	if len(m.Properties) > 0 {
-		w.own(m.Properties)
+		b = w.own(b, m.Properties)
 	}
+	return b
 }
 
-// encoded appends properties that are encoded already.
-func (w *propertyWriter) encoded(properties []byte) {
-	w.buf = append(w.buf, properties...)
-	if properties[len(properties)-1] != ValueEnd {
-		w.buf = append(w.buf, ValueEnd)
+// appendEncoded appends properties that are encoded already.
+func appendEncoded(b, properties []byte) []byte {
+	b = append(b, properties...)
+	if b[len(b)-1] != ValueEnd {
+		b = append(b, ValueEnd)
 	}
+	return b
 }
 
 // text checks and appends s, and then end.
-func (w *propertyWriter) text(what, s string, end byte) {
-	if len(w.buf)-w.start+len(s) > MaxProperties {
+func (w *propertyWriter) text(b []byte, what, s string, end byte) []byte {
+	if len(b)-w.start+len(s) > MaxProperties {
 		w.skipped += len(s) + 1
-		return
+		return b
 	}
 	if !isGraphicASCII(s) {
 		w.checkUnusual(what, s)
 	}
-	w.buf = append(w.buf, s...)
-	w.buf = append(w.buf, end)
+	return append(append(b, s...), end)
 }
 
+// isGraphicASCII reports whether every byte is from '!' to 0x7F, eight at a time.
 func isGraphicASCII(s string) bool {
-	for i := range len(s) {
-		if s[i]-'!' >= utf8.RuneSelf-'!' {
-			return false
+	if len(s) < 8 {
+		for i := range len(s) {
+			if s[i]-'!' >= utf8.RuneSelf-'!' {
+				return false
+			}
 		}
+		return true
 	}
-	return true
+	const ones = 0x0101010101010101
+	last := binary.LittleEndian.Uint64([]byte(s[len(s)-8:]))
+	outside := last | (last - '!'*ones) // a byte that is too low borrows, and so sets its top bit
+	for ; len(s) > 8; s = s[8:] {
+		word := binary.LittleEndian.Uint64([]byte(s[:8]))
+		outside |= word | (word - '!'*ones)
+	}
+	return outside&(0x80*ones) == 0
 }
 
 const aKey = "a key"
 
 func (w *propertyWriter) checkUnusual(what, s string) {
-	switch {
-	case strings.ContainsAny(s, "\x01\x02"):
-		w.refuse(what, s, "holds the byte 0x01 or 0x02, which separate properties")
-	case !utf8.ValidString(s):
-		w.refuse(what, s, "is not valid UTF-8")
-	case what == aKey && strings.Contains(s, " "):
+	if fault := textFault(s); fault != "" {
+		w.refuse(what, s, fault)
+	} else if what == aKey && strings.Contains(s, " ") {
 		w.refuse(what, s, "holds a space, which separates keys")
 	}
+}
+
+// textFault returns why s cannot be in a property, or "".
+func textFault(s string) string {
+	switch {
+	case strings.ContainsAny(s, "\x01\x02"):
+		return "holds the byte 0x01 or 0x02, which separate properties"
+	case !utf8.ValidString(s):
+		return "is not valid UTF-8"
+	}
+	return ""
 }
 
 func (w *propertyWriter) refuse(what, s, why string) {
@@ -144,23 +161,26 @@ func (w *propertyWriter) refuse(what, s, why string) {
 	}
 }
 
-func (w *propertyWriter) deliverAt(t time.Time) {
+func appendDeliverAt(b []byte, t time.Time) []byte {
 	const farthest = 1 << 52 // seconds; any more would overflow milliseconds
 	ms := max(-farthest, min(farthest, t.Unix()))*1000 + int64(t.Nanosecond()+999_999)/1_000_000
-	w.buf = append(w.buf, prop.DeliverAt+"\x01"...)
-	w.buf = strconv.AppendInt(w.buf, ms, 10)
-	w.buf = append(w.buf, ValueEnd)
+	b = append(b, prop.DeliverAt+"\x01"...)
+	b = strconv.AppendInt(b, ms, 10)
+	return append(b, ValueEnd)
 }
 
 // own writes the caller's properties. As many as can be sorted without
 // allocating come out sorted, so that equal messages give equal bytes.
-func (w *propertyWriter) own(properties map[string]string) {
+func (w *propertyWriter) own(b []byte, properties map[string]string) []byte {
+	if out, ok := w.ownAsBefore(b, properties); ok {
+		return out
+	}
 	var sorted [16]struct{ name, value string }
 	if len(properties) > len(sorted) {
 		for name, value := range properties {
-			w.ownPair(name, value)
+			b = w.ownPair(b, name, value)
 		}
-		return
+		return b
 	}
 	n := 0
 	for name, value := range properties {
@@ -172,11 +192,35 @@ func (w *propertyWriter) own(properties map[string]string) {
 		n++
 	}
 	for i := range n {
-		w.ownPair(sorted[i].name, sorted[i].value)
+		b = w.ownPair(b, sorted[i].name, sorted[i].value)
 	}
+	if w.names != nil && w.check(b) == nil {
+		*w.names = (*w.names)[:0]
+		for i := range n {
+			*w.names = append(*w.names, sorted[i].name)
+		}
+	}
+	return b
 }
 
-func (w *propertyWriter) ownPair(name, value string) {
+// ownAsBefore writes properties that have the names of the last ones. Looking those up
+// takes half as long as going through the map, sorting and checking.
+func (w *propertyWriter) ownAsBefore(b []byte, properties map[string]string) ([]byte, bool) {
+	if w.names == nil || len(*w.names) != len(properties) {
+		return nil, false
+	}
+	for _, name := range *w.names {
+		value, found := properties[name]
+		if !found || len(b)-w.start+len(name)+len(value) >= MaxProperties || !isGraphicASCII(value) && textFault(value) != "" {
+			return nil, false
+		}
+		b = append(append(b, name...), NameEnd)
+		b = append(append(b, value...), ValueEnd)
+	}
+	return b, true
+}
+
+func (w *propertyWriter) ownPair(b []byte, name, value string) []byte {
 	const aName = "a property name"
 	switch {
 	case name == "":
@@ -184,10 +228,11 @@ func (w *propertyWriter) ownPair(name, value string) {
 	case prop.Reserved(name):
 		w.refuse(aName, name, "is reserved")
 	}
-	w.text(aName, name, NameEnd)
+	b = w.text(b, aName, name, NameEnd)
 	wasClean := w.err == nil
-	w.text("the value", value, ValueEnd)
+	b = w.text(b, "the value", value, ValueEnd)
 	if wasClean && w.err != nil {
 		w.err = fmt.Errorf("property %s: %w", Quote(name), w.err)
 	}
+	return b
 }

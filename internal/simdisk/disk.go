@@ -238,7 +238,7 @@ func (d *Disk) Open(name string, mode vfs.Mode) (vfs.File, error) {
 
 // OpenView implements vfs.FS.
 func (d *Disk) OpenView(name string) (vfs.View, error) {
-	f, err := d.open("open", name, false)
+	f, err := d.open("view", name, false)
 	if err != nil {
 		return nil, err
 	}
@@ -317,6 +317,26 @@ func (d *Disk) Remove(name string) error {
 		}
 		delete(dir.entries, key)
 		d.used -= int64(len(n.blocks))
+		return nil
+	})
+}
+
+// Rename implements vfs.FS. Its two entries become durable each by itself, which is
+// less than journaling file systems promise.
+func (d *Disk) Rename(from, to string) error {
+	return d.do("rename", to, func() error {
+		oldDir, oldKey, n, oldErr := d.lookup(from)
+		dir, key, replaced, err := d.lookup(to)
+		switch {
+		case oldErr != nil || err != nil || n == nil:
+			return fs.ErrNotExist
+		case d.rules == Windows && (n.handles > 0 || replaced != nil && replaced.handles > 0):
+			return errInUse
+		case replaced != nil:
+			d.used -= int64(len(replaced.blocks))
+		}
+		delete(oldDir.entries, oldKey)
+		dir.entries[key] = entry{filepath.Base(to), n}
 		return nil
 	})
 }

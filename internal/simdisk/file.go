@@ -264,6 +264,14 @@ func (f *file) DataEnd() (end int64, err error) {
 	return end, err
 }
 
+func (f *file) Reusable(size int64) (reusable bool) {
+	err := f.do("stat", false, func() error {
+		reusable = f.d.rules == Linux && f.handles == 1 && f.size == size
+		return nil
+	})
+	return err == nil && reusable
+}
+
 func (f *file) Map(int64) (m vfs.Mapping, err error) {
 	err = f.do("map", true, func() error {
 		if f.d.rules != Linux {
@@ -277,9 +285,17 @@ func (f *file) Map(int64) (m vfs.Mapping, err error) {
 
 type mapping struct{ *file }
 
-func (m mapping) Prefault(_, _ int64, _ bool) {}
+func (m mapping) Prefault(off, n int64, _, stale bool) bool {
+	return !stale || m.store(make([]byte, n), off)
+}
 
-func (m mapping) Copy(p []byte, off int64) bool {
+func (m mapping) Fill(off int64, n int, f vfs.Filler) bool {
+	p := make([]byte, n)
+	f.Fill(p)
+	return m.store(p, off)
+}
+
+func (m mapping) store(p []byte, off int64) bool {
 	return nil == m.do("copy", true, func() error {
 		if off+int64(len(p)) > m.size || m.allocate(off, int64(len(p))) != nil {
 			return vfs.ErrFault

@@ -13,8 +13,8 @@ import (
 	"github.com/millrace/millrace/internal/errs"
 )
 
-// ErrFault is what a View returns in place of SIGBUS.
-var ErrFault = errors.New("the mapped file is cut short or unreadable")
+// ErrFault is what a View returns in place of SIGBUS, and Views for a file that is too short.
+var ErrFault = errors.New("the file is cut short")
 
 const (
 	fileMode = 0o644
@@ -31,7 +31,7 @@ type OS struct {
 // Open implements FS.
 func (o OS) Open(name string, mode Mode) (File, error) {
 	flags := [...]int{Read: os.O_RDONLY, Write: os.O_RDWR, Create: os.O_RDWR | os.O_CREATE}
-	f, err := os.OpenFile(name, flags[mode], fileMode)
+	f, err := openFile(name, flags[mode])
 	if err != nil {
 		return nil, classify(err)
 	}
@@ -69,6 +69,9 @@ func (OS) Mkdir(dir string) error { return classify(os.Mkdir(dir, dirMode)) }
 // Remove implements FS.
 func (OS) Remove(name string) error { return classify(os.Remove(name)) }
 
+// Rename implements FS.
+func (OS) Rename(from, to string) error { return classify(os.Rename(from, to)) }
+
 func sizeOf(info fs.FileInfo, err error) (int64, error) {
 	if err != nil {
 		return 0, err
@@ -100,6 +103,7 @@ func (f portableFile) Truncate(size int64) error  { return classify(f.File.Trunc
 func (f portableFile) Reserve(off, n int64) error { return WriteZeros(f, off, n) }
 func (f portableFile) Punch(_, _ int64) error     { return nil }
 func (f portableFile) DataEnd() (int64, error)    { return f.Size() }
+func (f portableFile) Reusable(int64) bool        { return false }
 func (f portableFile) Map(int64) (Mapping, error) { return nil, errors.ErrUnsupported }
 
 type view struct{ *mmap.ReaderAt }

@@ -1,9 +1,11 @@
 package vfs
 
 import (
+	"bytes"
 	"errors"
 	"os"
 	"runtime/debug"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -73,6 +75,38 @@ func (f linuxFile) DataEnd() (int64, error) {
 	}
 }
 
+func (f linuxFile) Reusable(size int64) bool {
+	var stat unix.Stat_t
+	if unix.Fstat(int(f.Fd()), &stat) != nil || stat.Nlink != 1 || stat.Size != size {
+		return false
+	}
+	return f.isOnlyUser() && f.isResident(size)
+}
+
+// isOnlyUser asks for a write lease, which Linux grants only if no other descriptor or
+// mapping, in any process, has the file.
+func (f linuxFile) isOnlyUser() bool {
+	fcntl := func(command, arg int) bool {
+		_, err := unix.FcntlInt(f.Fd(), command, arg)
+		return err == nil
+	}
+	// An open in the instant of the lease signals its holder. Unlike the usual SIGIO,
+	// SIGURG is harmless, and every Go program gets it all the time.
+	return fcntl(unix.F_SETSIG, int(unix.SIGURG)) && fcntl(unix.F_SETLEASE, unix.F_WRLCK) && fcntl(unix.F_SETLEASE, unix.F_UNLCK)
+}
+
+// isResident reports whether nearly all pages are in memory. Any other would be read
+// from the disk just to be written over.
+func (f linuxFile) isResident(size int64) bool {
+	data, err := unix.Mmap(int(f.Fd()), 0, int(size), unix.PROT_READ, unix.MAP_SHARED)
+	if err != nil {
+		return false
+	}
+	pages := make([]byte, (size+pageSize-1)/pageSize)
+	_, _, errno := unix.Syscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&data[0])), uintptr(size), uintptr(unsafe.Pointer(&pages[0])))
+	return unix.Munmap(data) == nil && errno == 0 && bytes.Count(pages, []byte{0}) <= len(pages)/8
+}
+
 func (f linuxFile) Map(size int64) (Mapping, error) {
 	data, err := unix.Mmap(int(f.Fd()), 0, int(size), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
@@ -81,34 +115,52 @@ func (f linuxFile) Map(size int64) (Mapping, error) {
 	// Read-ahead would fill the cache with small pages where Prefault may want
 	// huge ones. Like all advice here it changes only speed, so errors are moot.
 	_ = unix.Madvise(data, unix.MADV_RANDOM)
-	return &mapping{data}, nil
+	return &mapping{data: data}, nil
 }
 
-type mapping struct{ data []byte }
+type mapping struct {
+	data        []byte
+	huge        bool // the advice from advisedFrom on
+	advisedFrom int64
+}
 
 func (m *mapping) Close() error { return os.NewSyscallError("munmap", unix.Munmap(m.data)) }
 
-func (m *mapping) Copy(p []byte, off int64) (ok bool) {
+func (m *mapping) Fill(off int64, n int, f Filler) (ok bool) {
 	defer endGuard(debug.SetPanicOnFault(true))
-	copy(m.data[off:], p)
+	f.Fill(m.data[off:][:n])
 	return true
 }
 
-func (m *mapping) Prefault(off, n int64, huge bool) {
-	start := (off + pageSize - 1) &^ (pageSize - 1)
-	if start >= off+n {
-		return
-	}
+func (m *mapping) Prefault(off, n int64, huge, stale bool) (ok bool) {
+	start := min((off+pageSize-1)&^(pageSize-1), off+n)
 	pages := m.data[start : off+n]
-	if huge {
-		_ = unix.Madvise(pages, unix.MADV_HUGEPAGE)
+	if len(pages) > 0 {
+		m.advise(start, huge)
+		_ = unix.Madvise(pages, unix.MADV_POPULATE_WRITE)
 	}
-	_ = unix.Madvise(pages, unix.MADV_POPULATE_WRITE)
-
+	defer endGuard(debug.SetPanicOnFault(true))
+	if stale {
+		clear(m.data[off : off+n])
+		return true
+	}
 	// Old kernels lack that advice, and under some hypervisors the first store
 	// to a populated page still traps, for microseconds.
-	defer endGuard(debug.SetPanicOnFault(true))
 	for i := 0; i < len(pages); i += int(pageSize) {
 		pages[i] = 0
 	}
+	return true
+}
+
+// advise sets the size of the pages from a position on.
+func (m *mapping) advise(from int64, huge bool) {
+	if huge == m.huge && from >= m.advisedFrom {
+		return
+	}
+	advice := unix.MADV_NOHUGEPAGE
+	if huge {
+		advice = unix.MADV_HUGEPAGE
+	}
+	_ = unix.Madvise(m.data[from:], advice)
+	m.huge, m.advisedFrom = huge, from
 }

@@ -29,6 +29,8 @@ func isNoSpace(err error) bool {
 	return errors.Is(err, errorDiskFull) || errors.Is(err, errorHandleDiskFull) || errors.Is(err, errorDiskQuota)
 }
 
+func openFile(name string, flags int) (*os.File, error) { return os.OpenFile(name, flags, fileMode) }
+
 // SyncDir implements FS. Windows documents no way to sync a directory. NTFS
 // journals its entries in order, and flushing a file commits that journal.
 func (OS) SyncDir(dir string) error {

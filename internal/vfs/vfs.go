@@ -31,6 +31,8 @@ type FS interface {
 	// Remove deletes a file or an empty directory. Windows refuses while the
 	// file is open or mapped.
 	Remove(name string) error
+	// Rename moves a file, over any that has the new name.
+	Rename(from, to string) error
 	// SyncDir makes the directory's entries durable.
 	SyncDir(dir string) error
 	// Lock takes an exclusive lock that ends with the process, or returns
@@ -63,6 +65,10 @@ type File interface {
 	Punch(off, n int64) error
 	// DataEnd returns an offset from which the file holds only zeros.
 	DataEnd() (int64, error)
+	// Reusable reports whether the file can be written over safely and cheaply: it has
+	// one name and this size, nobody else has it open or mapped, and it is in memory.
+	// Where the system cannot tell, it is not.
+	Reusable(size int64) bool
 	// Map maps the file for writing, or fails where WriteAt must do instead.
 	Map(size int64) (Mapping, error)
 }
@@ -70,13 +76,17 @@ type File interface {
 // Mapping is a writable shared mapping of a file.
 type Mapping interface {
 	io.Closer
-	// Copy writes p at off, and reports false if the memory faulted.
-	Copy(p []byte, off int64) bool
-	// Prefault readies a range of zeros, which nobody is writing, so that Copy
-	// will not stop for the kernel. Huge pages make that far cheaper, but are
-	// written out whole by every sync that touches them.
-	Prefault(off, n int64, huge bool)
+	// Fill has f write n bytes at off, and reports false if the memory faulted.
+	Fill(off int64, n int, f Filler) bool
+	// Prefault readies a range, which nobody is writing, so that Fill will not stop for
+	// the kernel, and reports false if the memory faulted. The range holds zeros, or if
+	// it is stale is cleared. Huge pages make that far cheaper, but are written out
+	// whole by every sync that touches them.
+	Prefault(off, n int64, huge, stale bool) bool
 }
+
+// Filler writes all of dst, and does not keep it.
+type Filler interface{ Fill(dst []byte) }
 
 // View is a read-only mapping. A fault comes back from ReadAt as ErrFault.
 type View interface {

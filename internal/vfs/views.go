@@ -5,165 +5,116 @@ import (
 	"io"
 	"io/fs"
 	"sync"
-
-	"github.com/millrace/millrace/internal/errs"
+	"time"
 )
 
-// Views reads the files of a directory, named by OffsetPath, through a bounded
-// number of mappings. It is safe for concurrent use.
+// StaysWarm is for how long a page that was read or written is taken to be in memory.
+const StaysWarm = 30 * time.Second
+
+const (
+	// From this size on a read is as fast by a system call as from a mapping, whose
+	// pages must each be faulted in.
+	largeRead = 8 << 10
+	warmPage  = 4 << 10
+	// maxWarmRuns bounds the note of warm pages, at 64 pages for each.
+	maxWarmRuns = 16 << 10
+	maxOpen     = 8
+)
+
+// Views reads the files of a directory, named by OffsetPath. It is safe for
+// concurrent use.
+//
+// A page fault cannot be interrupted: while one waits for a stalled disk, so does the
+// garbage collector, and with it the whole program. So a mapping serves only small
+// reads of pages that are warm, and all else is read by a system call.
 type Views struct {
-	fs    FS
-	dir   string
-	limit int
+	fs             FS
+	dir            string
+	opened, mapped *cache
 
-	mu     sync.Mutex
-	idle   sync.Cond // a view lost its last reader
-	open   map[int64]*countedView
-	doomed map[int64]bool // being removed, so not to be mapped again
-	clock  uint64
-	closed bool
+	mu        sync.Mutex
+	warm      map[pageRun]uint64 // a bit for each page that was read since warmSince
+	warmSince time.Time
 }
 
-type countedView struct {
-	View
-	readers int
-	usedAt  uint64
-	dropped bool // takes no more readers
-}
+type pageRun struct{ file, run int64 }
 
 // NewViews returns a Views that keeps at most limit files mapped.
 func NewViews(fsys FS, dir string, limit int) *Views {
-	v := &Views{fs: fsys, dir: dir, limit: limit, open: map[int64]*countedView{}, doomed: map[int64]bool{}}
-	v.idle.L = &v.mu
-	return v
+	open := func(file int64) (View, error) { return fsys.Open(OffsetPath(dir, file), Read) }
+	openMapped := func(file int64) (View, error) {
+		view, err := fsys.OpenView(OffsetPath(dir, file))
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, errNoSlot // the address space may be used up
+		}
+		return view, err
+	}
+	return &Views{fs: fsys, dir: dir, opened: newCache(maxOpen, open), mapped: newCache(limit, openMapped)}
 }
 
-// ReadAt fills p from position off of a file. If the file is too short, or its
-// pages cannot be read, the error is ErrFault.
-func (v *Views) ReadAt(file int64, p []byte, off int64) error {
-	view, err := v.acquire(file)
-	switch {
-	case err != nil:
-	case view != nil:
-		_, err = view.ReadAt(p, off)
-		v.release(view)
-	default:
+// ReadAt fills p from position off of a file. If the file is too short, the error is
+// ErrFault. Written says that those bytes were written within StaysWarm.
+func (v *Views) ReadAt(file int64, p []byte, off int64, written bool) error {
+	small := len(p) < largeRead
+	if small && (written || v.isWarm(file, off, len(p))) {
+		// Whatever kept the mapping from serving, a plain read succeeds or names it.
+		if v.mapped.readAt(file, p, off) == nil {
+			return nil
+		}
+	}
+	err := v.opened.readAt(file, p, off)
+	if errors.Is(err, errNoSlot) {
 		err = With(v.fs, OffsetPath(v.dir, file), Read, func(f File) error {
 			_, err := f.ReadAt(p, off)
 			return err
 		})
 	}
-	if err != nil && errors.Is(err, io.EOF) {
+	if err == nil && small {
+		v.noteWarm(file, off, len(p))
+	}
+	if errors.Is(err, io.EOF) {
 		return ErrFault
 	}
 	return err
 }
 
-// acquire returns no view and no error if the file should be read without one:
-// every mapping is busy, or the address space is used up.
-func (v *Views) acquire(file int64) (*countedView, error) {
+func (v *Views) isWarm(file, off int64, n int) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.closed {
-		return nil, errs.ErrClosed
-	}
-	if v.doomed[file] {
-		return nil, fs.ErrNotExist
-	}
-	view := v.open[file]
-	if view == nil {
-		if err := v.evict(); err != nil || len(v.open) >= v.limit {
-			return nil, err
+	for page := off / warmPage; page*warmPage < off+int64(n); page++ {
+		if v.warm[pageRun{file, page / 64}]&(1<<(page%64)) == 0 {
+			return false
 		}
-		mapped, err := v.fs.OpenView(OffsetPath(v.dir, file))
-		if errors.Is(err, fs.ErrNotExist) {
-			return nil, err
-		}
-		if mapped == nil {
-			return nil, nil
-		}
-		view = &countedView{View: mapped}
-		v.open[file] = view
 	}
-	if view.dropped {
-		return nil, nil
-	}
-	v.clock++
-	view.usedAt = v.clock
-	view.readers++
-	return view, nil
+	return time.Since(v.warmSince) < StaysWarm
 }
 
-func (v *Views) release(view *countedView) {
+func (v *Views) noteWarm(file, off int64, n int) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if view.readers--; view.readers == 0 && view.dropped {
-		v.idle.Broadcast()
+	if v.warm == nil || len(v.warm) >= maxWarmRuns || time.Since(v.warmSince) >= StaysWarm {
+		v.warm, v.warmSince = map[pageRun]uint64{}, time.Now()
+	}
+	for page := off / warmPage; page*warmPage < off+int64(n); page++ {
+		v.warm[pageRun{file, page / 64}] |= 1 << (page % 64)
 	}
 }
 
-// evict makes room for one view, if any is idle.
-func (v *Views) evict() error {
-	if len(v.open) < v.limit {
-		return nil
+// Without calls use while a file is neither open nor mapped here. Reads meanwhile find
+// it missing.
+func (v *Views) Without(file int64, use func(path string) error) error {
+	defer v.opened.unbar(file)
+	defer v.mapped.unbar(file)
+	if err := errors.Join(v.opened.bar(file), v.mapped.bar(file)); err != nil {
+		return err
 	}
-	var oldest *countedView
-	var victim int64
-	for file, view := range v.open {
-		if view.readers == 0 && (oldest == nil || view.usedAt < oldest.usedAt) {
-			oldest, victim = view, file
-		}
-	}
-	if oldest == nil {
-		return nil
-	}
-	return v.drop(victim)
+	return use(OffsetPath(v.dir, file))
 }
 
-// drop unmaps a file once its readers, who are only copying, have left.
-func (v *Views) drop(file int64) error {
-	for {
-		view := v.open[file]
-		if view == nil {
-			return nil
-		}
-		if view.dropped = true; view.readers == 0 {
-			delete(v.open, file)
-			return view.Close()
-		}
-		v.idle.Wait()
-	}
-}
-
-// Remove unmaps a file and deletes it.
+// Remove deletes a file, if it exists.
 func (v *Views) Remove(file int64) error {
-	v.mu.Lock()
-	v.doomed[file] = true
-	err := v.drop(file)
-	v.mu.Unlock()
-	if err == nil {
-		err = IgnoreMissing(v.fs.Remove(OffsetPath(v.dir, file)))
-	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	delete(v.doomed, file)
-	return err
+	return v.Without(file, func(path string) error { return IgnoreMissing(v.fs.Remove(path)) })
 }
 
-// Forget unmaps a file.
-func (v *Views) Forget(file int64) error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.drop(file)
-}
-
-// Close unmaps every file.
-func (v *Views) Close() (err error) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.closed = true
-	for file := range v.open {
-		err = errors.Join(err, v.drop(file))
-	}
-	return err
-}
+// Close lets go of every file.
+func (v *Views) Close() error { return errors.Join(v.opened.close(), v.mapped.close()) }

@@ -1,0 +1,57 @@
+package commitlog
+
+import (
+	"context"
+	"io"
+	"sync"
+
+	"github.com/millrace/millrace/internal/backstage"
+)
+
+// inner implements backstage.Log, which says what its methods do.
+type inner struct{ l *Log }
+
+func init() {
+	backstage.Of = func(log io.ReaderAt) backstage.Log {
+		l, _ := log.(*Log)
+		return inner{l}
+	}
+}
+
+func (i inner) ShareLock(appendLock sync.Locker) { i.l.appendMu = appendLock }
+
+func (i inner) TryAppend(records []byte) (start int64, ok bool, err error) {
+	return i.l.tryAppend(records)
+}
+
+func (i inner) TryFill(size int, f backstage.Filler) (start int64, ok bool, err error) {
+	return i.l.tryFill(int64(size), f)
+}
+
+func (i inner) SaveCheckpoint(ctx context.Context, logOffset int64, data []byte) error {
+	if failure := i.l.Status().Failure; failure != nil {
+		return failure
+	}
+	return i.l.saveCheckpoint(ctx, Checkpoint{logOffset, data})
+}
+
+func (i inner) Recycle(starts []int64, limit int64) error { return i.l.recycle(starts, limit) }
+
+func (i inner) Ahead() int64 {
+	i.l.mu.Lock()
+	defer i.l.mu.Unlock()
+	return i.l.ahead()
+}
+
+func (i inner) Shed(ctx context.Context, limit int64) error {
+	return i.l.ask(ctx, func() error { return i.l.shed(limit) })
+}
+
+func (i inner) AwaitSpare(await bool) {
+	i.l.mu.Lock()
+	defer i.l.mu.Unlock()
+	if i.l.awaitSpare && !await {
+		i.l.askPrepare()
+	}
+	i.l.awaitSpare = await
+}

@@ -1,0 +1,47 @@
+// Package backstage is the store's way to those parts of a commitlog.Log that are
+// too sharp, or too particular, to be exported for ever. Package commitlog
+// implements them.
+package backstage
+
+import (
+	"context"
+	"io"
+	"sync"
+
+	"github.com/millrace/millrace/internal/record"
+)
+
+// Of returns the other side of a *commitlog.Log. That package sets it, since this one
+// cannot import it.
+var Of func(log io.ReaderAt) Log
+
+// Filler writes sealed records into dst, the first with this stamp. It runs under the
+// append lock, and may be called a second time for the same append.
+type Filler interface {
+	Fill(dst []byte, first record.Stamp)
+}
+
+// Log is what a store needs of its log beyond the exported methods.
+type Log interface {
+	// ShareLock makes the caller's lock the log's own append lock. It comes before any
+	// other call. The next two methods are called with that lock held.
+	ShareLock(appendLock sync.Locker)
+	// TryAppend is that of the Log.
+	TryAppend(records []byte) (start int64, ok bool, err error)
+	// TryFill is TryAppend for records that f writes straight into the log.
+	TryFill(size int, f Filler) (start int64, ok bool, err error)
+	// SaveCheckpoint waits only for the log below the checkpoint, not for all of it.
+	SaveCheckpoint(ctx context.Context, logOffset int64, data []byte) error
+
+	// Recycle is Remove for several segments. While appends are fast, it keeps some of
+	// their files as spares to be written over, so that Ahead stays within a limit.
+	Recycle(starts []int64, limit int64) error
+	// Ahead returns the disk space that recycled files take beyond the log's end.
+	Ahead() int64
+	// Shed gives up recycled space until Ahead is within a limit. With a limit of zero,
+	// no file is left with a byte of a recycled segment's old records.
+	Shed(ctx context.Context, limit int64) error
+	// AwaitSpare says whether there is disk space for a new segment. If not, the log
+	// makes one only when an append asks for it, since a spare may come first.
+	AwaitSpare(await bool)
+}
