@@ -5,6 +5,7 @@ import (
 	"errors"
 	"path/filepath"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/millrace/millrace/internal/layout"
@@ -118,14 +119,20 @@ func (l *Log) recycle(starts []int64, limit int64) (err error) {
 
 	// Were an old name to come back after a power cut, it would be of a damaged segment.
 	unlisted := l.fs.SyncDir(l.segmentDir()) == nil
-	for _, r := range moved {
-		if unlisted && l.makeSpare(r) == nil {
-			l.addSpare(r)
-		} else {
-			err = errors.Join(err, l.fs.Remove(l.sparePath(r.start)))
-		}
+	// Each sync waits behind the flush under way, so they do that together.
+	failures := make([]error, len(moved))
+	var making sync.WaitGroup
+	for i, r := range moved {
+		making.Go(func() {
+			if unlisted && l.makeSpare(r) == nil {
+				l.addSpare(r)
+			} else {
+				failures[i] = l.fs.Remove(l.sparePath(r.start))
+			}
+		})
 	}
-	return err
+	making.Wait()
+	return errors.Join(append(failures, err)...)
 }
 
 func (l *Log) makeSpareDir() error {

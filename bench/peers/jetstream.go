@@ -41,6 +41,9 @@ func openJetStream(dir string, s settings) (_ store, err error) {
 		return nil, err
 	}
 	config := jetstream.StreamConfig{Name: "ORDERS", Subjects: []string{subject}, Storage: jetstream.FileStorage}
+	if s.keep > 0 {
+		config.MaxBytes = s.keep
+	}
 	if !s.durable {
 		config.PersistMode = jetstream.AsyncPersistMode
 	}

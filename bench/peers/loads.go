@@ -54,6 +54,9 @@ func allLoads() []*load {
 	for _, size := range []int{128, 1024} {
 		loads = append(loads, compare("Batch of 100, async, "+sizeName(size), func(open opener) runner { return writeLoad(open, async, size, batchSize) }))
 	}
+	sustained := compare("Sustained batches, 1 GiB kept, 1 KiB", func(open opener) runner { return sustainedLoad(open, 1024) })
+	sustained.entrants = slices.DeleteFunc(sustained.entrants, func(e entrant) bool { return e.name == "bigqueue" })
+	loads = append(loads, sustained)
 	for _, writers := range []int{1, 64} {
 		durable.writers = writers
 		settings, name := durable, fmt.Sprintf("Put, sync, 128 B, %d writers", writers)
@@ -65,8 +68,10 @@ func allLoads() []*load {
 		loads = append(loads, l)
 	}
 	for _, size := range []int{128, 1024} {
-		l := compare("Read, "+sizeName(size), func(open opener) runner { return readLoad(open, size, 1) })
+		l := compare("Scan, "+sizeName(size), func(open opener) runner { return readLoad(open, size, 1) })
 		l.entrants[3].role = reference // bbolt hands out its mapping, unchecked
+		l.entrants[0].run = readLoad(openScanning, size, 1)
+		l.entrants = append(l.entrants, entrant{name: "Read", role: ours, run: readLoad(openMillrace, size, 1)})
 		loads = append(loads, l)
 	}
 	return append(loads, ownLoads()...)

@@ -19,7 +19,7 @@ import (
 
 func main() {
 	dir := flag.String("dir", ".", "where to make the stores; it should be on a real disk with 12 GB free")
-	rounds := flag.Int("rounds", 3, "how often to run each load on each store")
+	rounds := flag.Int("rounds", 5, "how often to run each load on each store")
 	only := flag.String("run", "", "run only the loads whose name matches this regular expression")
 	chart := flag.String("chart", "", "write a chart to this SVG file")
 	flag.DurationVar(&runTime, "time", time.Second, "how long each timed run lasts")

@@ -31,14 +31,32 @@ func format(v float64) string {
 }
 
 // ratio is millrace's median over the best rival's.
-func (l *load) ratio() float64 {
+func (l *load) ratio(ours *entrant) float64 {
 	best := 0.0
 	for _, e := range l.entrants {
 		if e.role == rival {
 			best = max(best, e.median())
 		}
 	}
-	return l.entrants[0].median() / best
+	return ours.median() / best
+}
+
+func (l *load) find(name string) *entrant {
+	if i := slices.IndexFunc(l.entrants, func(e entrant) bool { return e.name == name }); i >= 0 {
+		return &l.entrants[i]
+	}
+	return nil
+}
+
+func (l *load) row(name string, ours *entrant, others []string) string {
+	row := fmt.Sprintf("| %s | **%.2f** | %s |", name, l.ratio(ours), ours.cell())
+	for _, other := range others {
+		if e := l.find(other); e != nil {
+			row += " " + e.cell()
+		}
+		row += " |"
+	}
+	return row + "\n"
 }
 
 func tables(loads []*load) string {
@@ -58,15 +76,10 @@ func tables(loads []*load) string {
 			}
 			continue
 		}
-		sideBySide += fmt.Sprintf("| %s | **%.2f** |", l.name, l.ratio())
-		for _, column := range columns {
-			cell := ""
-			if i := slices.IndexFunc(l.entrants, func(e entrant) bool { return e.name == column }); i >= 0 {
-				cell = l.entrants[i].cell()
-			}
-			sideBySide += " " + cell + " |"
+		sideBySide += l.row(l.name, &l.entrants[0], columns[1:])
+		if read := l.find("Read"); read != nil { // which shares its rivals with Scan
+			sideBySide += l.row(strings.Replace(l.name, "Scan", "Read", 1), read, make([]string, len(columns)-1))
 		}
-		sideBySide += "\n"
 	}
 	return sideBySide + "\n" + own
 }

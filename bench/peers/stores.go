@@ -35,6 +35,7 @@ type store interface {
 type settings struct {
 	durable bool // a put returns only once it would survive a power cut
 	writers int
+	keep    int64 // bytes that a store under retention should stay within; zero is all
 }
 
 type opener func(dir string, s settings) (store, error)
@@ -60,6 +61,7 @@ func newMillrace(dir string, s settings) (*millraceStore, error) {
 	if s.durable {
 		opts.Flush = millrace.FlushSync
 	}
+	opts.Retention.MaxBytes = s.keep
 	db, err := millrace.Open(dir, &opts)
 	return &millraceStore{Store: db, template: millrace.Message{Topic: "orders", Tag: "created", Keys: []string{"order-12345"}}}, err
 }
@@ -87,6 +89,24 @@ func (m *millraceStore) read(each func([]byte)) error {
 			return err
 		}
 		each(rec.Body)
+	}
+	return nil
+}
+
+// scanningStore reads with Scan, which lends its bytes as the others' reads do.
+type scanningStore struct{ *millraceStore }
+
+func openScanning(dir string, s settings) (store, error) {
+	m, err := newMillrace(dir, s)
+	return scanningStore{m}, err
+}
+
+func (m scanningStore) read(each func([]byte)) error {
+	for view, err := range m.Scan(millrace.Queue{Topic: m.template.Topic}, millrace.Oldest) {
+		if err != nil {
+			return err
+		}
+		each(view.Body())
 	}
 	return nil
 }

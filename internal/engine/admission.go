@@ -87,7 +87,8 @@ func (e *Engine) review(d *claim) (obstacle, error) {
 	if e.cfg.MaxBytes > 0 {
 		used, ahead = e.diskUse(), e.inner.Ahead()
 		stride = min(stride, e.cfg.MaxBytes/64, (e.cfg.MaxBytes-used)/2, left)
-		awaitsSpare = e.isPressed() && ahead < e.segmentSize && used+left+e.segmentSize > e.cfg.MaxBytes
+		// A new segment needs room to spare, or the indexes' ebb and flow would cost one each time.
+		awaitsSpare = e.isPressed() && ahead < e.segmentSize && used+left+e.segmentSize*3/2 > e.cfg.MaxBytes
 		e.inner.AwaitSpare(awaitsSpare)
 	}
 	if segment := end / e.segmentSize; segment != e.sweptSegment || used > e.lowWater() {

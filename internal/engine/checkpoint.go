@@ -135,6 +135,7 @@ func (e *Engine) tryCheckpoint(ctx context.Context) error {
 		return err
 	}
 	e.checkpointedAt = end
+	e.savedTo.Store(end)
 
 	e.mu.Lock()
 	defer e.mu.Unlock()

@@ -56,6 +56,7 @@ type Engine struct {
 	origin          uint32
 	recovery        Recovery
 	drafts, parcels sync.Pool
+	savedTo         atomic.Int64 // the log offset of the last checkpoint that was saved
 	putTime         atomic.Int64
 
 	ctx        context.Context // ends when Close begins

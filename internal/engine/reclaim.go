@@ -204,10 +204,7 @@ func (e *Engine) removeSegments(dead []int64, extents []extent, starved bool) (e
 	}
 	needed := e.log.End() // the snapshot, and the trims that may have followed it
 	// The state must not hang on one record, and the snapshot has no dedup ids.
-	e.checkpointMu.Lock()
-	covered := dead[len(dead)-1]+e.segmentSize <= e.checkpointedAt
-	e.checkpointMu.Unlock()
-	if !covered {
+	if dead[len(dead)-1]+e.segmentSize > e.savedTo.Load() {
 		if err := e.checkpoint(e.ctx); err != nil && !errs.IsFull(err) {
 			return err
 		}

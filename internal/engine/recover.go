@@ -62,6 +62,7 @@ func (e *Engine) recover() error {
 	}
 	e.dedup.Expire(time.Now().UnixMilli())
 	e.checkpointedAt, e.checkpointFrom = saved.LogOffset, saved.LogOffset
+	e.savedTo.Store(saved.LogOffset)
 	e.logRecovery()
 	if err := e.measureOverhead(); err != nil || e.cfg.Log.ReadOnly || e.cfg.repairing {
 		return err
