@@ -2,13 +2,18 @@ package bench
 
 import (
 	"fmt"
+	"iter"
 	"math/rand/v2"
 	"testing"
 
 	"github.com/millrace/millrace"
 )
 
-func BenchmarkRead(b *testing.B) {
+func BenchmarkRead(b *testing.B) { readAll(b, (*millrace.Store).Read) }
+
+func BenchmarkScan(b *testing.B) { readAll(b, (*millrace.Store).Scan) }
+
+func readAll[T any](b *testing.B, read func(*millrace.Store, millrace.Queue, int64, ...millrace.ReadOption) iter.Seq2[T, error]) {
 	for _, size := range sizes {
 		b.Run(sizeName(size), func(b *testing.B) {
 			s := open(b, async)
@@ -17,7 +22,7 @@ func BenchmarkRead(b *testing.B) {
 			b.ReportAllocs()
 			b.ResetTimer()
 			for n := 0; n < b.N; {
-				for _, err := range s.Read(orders, millrace.Oldest) {
+				for _, err := range read(s, orders, millrace.Oldest) {
 					if must(b, err); n == b.N {
 						break
 					}

@@ -83,10 +83,11 @@ func (s *sim) readAll(store *millrace.Store) contents {
 		if found[topic] == nil {
 			found[topic] = map[int]millrace.Record{}
 		}
-		for rec, err := range store.Read(q.Queue, millrace.Oldest) {
+		for view, err := range store.Scan(q.Queue, millrace.Oldest) {
 			if err != nil {
 				s.Fatalf("reading %v: %v", q.Queue, err)
 			}
+			rec := view.Record()
 			m := s.messages[numberOf(rec.Body)]
 			_, twice := found[topic][m.number]
 			if twice || rec.Offset != next || !bytes.Equal(rec.Body, body(m.number, m.size)) || rec.StoredAt.Before(m.due) {

@@ -17,7 +17,7 @@ import (
 	"github.com/millrace/millrace/internal/check"
 )
 
-var powerCuts = flag.Int("cuts", 8, "how many power cuts to make on a real file system")
+var powerCuts = flag.Int("cuts", 5, "how many power cuts to make on a real file system")
 
 // inOwnNamespace reports whether the test may mount. If not, it has run the test
 // again in a mount namespace of its own, or skipped it.
@@ -66,17 +66,33 @@ func TestPowerCutsOnExt4(t *testing.T) {
 	if !inOwnNamespace(t) {
 		return
 	}
+	t.Run("keeping", func(t *testing.T) {
+		c := cutPower(t, "durable writer")
+		check.Equal(t, c.found, c.due)
+	})
+	t.Run("recycling", func(t *testing.T) {
+		c := cutPower(t, "recycling writer")
+		check.That(t, c.inRecycling > *powerCuts/2 && c.found > 0, "too few cuts came while segments were recycled")
+	})
+}
+
+// cuts sums up some power cuts. After each, all appends acknowledged so far are due.
+type cuts struct{ acknowledged, due, found, inRecycling int }
+
+func cutPower(t *testing.T, role string) (c cuts) {
 	r := rand.New(rand.NewPCG(1, 0))
 	var image string
 	var acknowledged []string
-	total, forgotten := 0, 0
+	forgotten := 0
 	for life := range *powerCuts {
 		if life%10 == 0 {
 			image, acknowledged = newImage(t, "64M"), nil
 		}
 		dir, unmount := mount(t, "-o", "loop,commit=600", image)
-		lines := kill(t, r, "durable writer", filepath.Join(dir, "store"), life, r.IntN(300))
-		acknowledged, total = append(acknowledged, lines...), total+len(lines)
+		lines := kill(t, r, role, filepath.Join(dir, "store"), life, r.IntN(300))
+		acknowledged = append(acknowledged, lines...)
+		c.acknowledged += len(lines)
+		c.due += len(acknowledged)
 		check.OK(t, os.WriteFile(filepath.Join(dir, "unsynced"), []byte("x"), 0o644))
 		run(t, "cp", "--sparse=always", image, image+".cut")
 		unmount()
@@ -87,11 +103,15 @@ func TestPowerCutsOnExt4(t *testing.T) {
 		if data, _ := os.ReadFile(filepath.Join(dir, "unsynced")); len(data) == 0 {
 			forgotten++
 		}
-		checkAppends(t, filepath.Join(dir, "store"), acknowledged)
+		if check.Err(os.Stat(filepath.Join(dir, "store", "state", "spare"))) == nil {
+			c.inRecycling++
+		}
+		c.found += checkAppends(t, filepath.Join(dir, "store"), acknowledged)
 		unmount()
 	}
-	t.Logf("%d cuts, %d acknowledged appends", *powerCuts, total)
+	t.Logf("%d cuts: %+v", *powerCuts, c)
 	check.That(t, forgotten > *powerCuts/2, "only %d cuts lost a write that was never synced", forgotten)
+	return c
 }
 
 func TestFullDisks(t *testing.T) {

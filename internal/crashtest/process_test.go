@@ -2,6 +2,7 @@ package crashtest
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -28,12 +29,19 @@ func TestMain(m *testing.M) {
 	}
 	dir := os.Args[1]
 	life, _ := strconv.Atoi(os.Args[2])
-	vfs.Mount(dir, vfs.OS{Portable: life%4 >= 2})
-	s, err := millrace.Open(dir, &millrace.Options{Flush: millrace.FlushMode(life % 2), SegmentSize: 256 << 10})
+	opts := millrace.Options{Flush: millrace.FlushMode(life % 2), SegmentSize: 256 << 10}
+	if role == "recycling writer" {
+		opts.Flush, opts.Retention.MaxBytes = millrace.FlushAsync, 8<<20
+	} else {
+		vfs.Mount(dir, vfs.OS{Portable: life%4 >= 2})
+	}
+	s, err := millrace.Open(dir, &opts)
 	switch {
 	case err != nil:
 	case role == "pipeline":
 		err = runPipeline(s, life)
+	case role == "recycling writer":
+		err = runRecyclingWriters(s, life)
 	default:
 		err = runWriters(s, life, role == "durable writer")
 	}
@@ -106,16 +114,40 @@ func runWriters(s *millrace.Store, life int, durable bool) error {
 	return <-failures
 }
 
+// runRecyclingWriters is runWriters beside a flood of other messages, once that has been
+// through the store twice.
+func runRecyclingWriters(s *millrace.Store, life int) error {
+	failures, flooded := make(chan error), make(chan struct{})
+	go func() {
+		for n := 0; ; n++ {
+			if n == 1000 {
+				close(flooded)
+			}
+			if _, err := s.Put(context.Background(), millrace.Message{Topic: "flood", Body: bytes.Repeat([]byte("x"), 16_000)}); err != nil {
+				failures <- err
+			}
+		}
+	}()
+	go func() {
+		<-flooded
+		failures <- runWriters(s, 2*life+int(millrace.FlushAsync), true)
+	}()
+	return <-failures
+}
+
 // checkAppends sees that every append in a store is whole and right, and that
-// those that were acknowledged are where their receipts said.
-func checkAppends(t *testing.T, dir string, acknowledged []string) {
+// those that were acknowledged are where their receipts said. Those below the queue's
+// first offset may be gone; it returns how many were not.
+func checkAppends(t *testing.T, dir string, acknowledged []string) (checked int) {
 	t.Helper()
 	s, err := millrace.Open(dir, &millrace.Options{SegmentSize: 256 << 10})
 	check.OK(t, err)
 	check.Equal(t, len(s.Recovery().Damage), 0)
 	check.OK(t, s.CreateTopic(t.Context(), events.Topic, millrace.TopicConfig{}))
+	first, _, err := s.Bounds(events)
+	check.OK(t, err)
 	found := map[string]bool{}
-	for records := check.All(t, s.Read(events, 0)); len(records) > 0; {
+	for records := check.All(t, s.Read(events, first)); len(records) > 0; {
 		name, _, _ := strings.Cut(string(records[0].Body), " ")
 		found[fmt.Sprint(name, " ", records[0].Offset)] = true
 		for i := range int(name[0] - '0') {
@@ -124,9 +156,16 @@ func checkAppends(t *testing.T, dir string, acknowledged []string) {
 		}
 	}
 	for _, line := range acknowledged {
-		check.That(t, found[line], "append and offset %q was acknowledged and is lost", line)
+		var name string
+		var offset int64
+		check.OK(t, check.Err(fmt.Sscan(line, &name, &offset)))
+		if offset >= first {
+			check.That(t, found[line], "append and offset %q was acknowledged and is lost", line)
+			checked++
+		}
 	}
 	check.OK(t, errors.Join(s.Close(), check.Err(millrace.Verify(t.Context(), dir))))
+	return checked
 }
 
 func TestKilledWriter(t *testing.T) {
@@ -135,7 +174,7 @@ func TestKilledWriter(t *testing.T) {
 	for life := range 24 {
 		acknowledged = append(acknowledged, kill(t, r, "writer", dir, life, r.IntN(5)*40)...)
 		if life%3 == 2 { // the others leave recovery to the next life, which may be killed in it
-			checkAppends(t, dir, acknowledged)
+			check.Equal(t, checkAppends(t, dir, acknowledged), len(acknowledged))
 		}
 	}
 }

@@ -47,11 +47,12 @@ func TestSimulatedCrashes(t *testing.T) {
 		}
 	}
 	t.Logf("%+v", total)
+	check.That(t, *simSeed != 0 || total.crashesInRecycling > *simCrashes/50, "too few crashes came while segments were recycled")
 }
 
 // tally shows that the runs reach what they are meant to.
 type tally struct {
-	cuts, kills, inRecovery, faults, tornTails, segmentsRemoved, messages, backups int
+	cuts, kills, inRecovery, faults, tornTails, segmentsRemoved, segmentsRecycled, crashesInRecycling, messages, backups int
 }
 
 // sim is one seed's run: a store that lives several lives, each ended by a crash.
@@ -136,6 +137,9 @@ func (s *sim) live() {
 	if _, handles := s.disk.Usage(); handles != 0 {
 		s.Fatalf("Close left %d files or mappings open", handles)
 	}
+	if check.Err(s.survivor.List(filepath.Join(s.dir(), "state", "spare"))) == nil {
+		s.total.crashesInRecycling++
+	}
 	if s.disk = s.survivor; s.powerCut {
 		s.total.cuts++
 		s.afterPowerCut()
@@ -200,7 +204,7 @@ func (s *sim) step(op, name string) error {
 	crash := s.countdown == 0
 	s.countdown--
 	s.faultIn--
-	needsSpace := slices.Contains([]string{"create", "mkdir", "write", "reserve", "sync", "copy"}, op)
+	needsSpace := slices.Contains([]string{"create", "mkdir", "write", "reserve", "sync", "copy", "rename"}, op)
 	fails := s.faultIn == -1 && s.faultLeft > 0
 	if fails {
 		s.faultIn = 0
@@ -211,6 +215,9 @@ func (s *sim) step(op, name string) error {
 	}
 	if op == "remove" && filepath.Base(filepath.Dir(name)) == "commitlog" {
 		s.total.segmentsRemoved++
+	}
+	if op == "rename" && filepath.Base(filepath.Dir(name)) == "commitlog" {
+		s.total.segmentsRecycled++
 	}
 	s.mu.Unlock()
 	if *simSeed != 0 {

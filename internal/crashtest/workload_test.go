@@ -38,7 +38,7 @@ func (s *sim) work() {
 	}
 	steps := []func(){
 		s.put, s.put, s.put, s.put, s.put, s.putTogether, s.putBatch, s.putBatch, s.update, s.putDelayed, s.putWithID,
-		s.commit, s.sync, s.deleteTopic, s.backup,
+		s.commit, s.sync, s.deleteTopic, s.backup, s.stream,
 		func() { time.Sleep(time.Duration(s.rand.IntN(2500)) * time.Millisecond) },
 	}
 	for i := 0; i < 60 && !s.crashed() && !s.Failed(); i++ {
@@ -105,6 +105,16 @@ func (s *sim) put() {
 	msg := m.message()
 	msg.NoWait = s.rand.IntN(3) == 0
 	s.putOne(m, msg)
+}
+
+// stream puts without a pause for longer than messages live, so that segments die while
+// new ones are needed, and are recycled.
+func (s *sim) stream() {
+	for i := 0; i < 30 && !s.crashed(); i++ {
+		m := s.add(aging, []int{100, 900, 900, s.rand.IntN(1500)}[s.rand.IntN(4)])
+		s.putOne(m, m.message())
+		time.Sleep(time.Duration(s.rand.IntN(400)) * time.Millisecond)
+	}
 }
 
 func (s *sim) putTogether() {

@@ -106,5 +106,6 @@ func (m *model) compare(t *rapid.T) {
 			got = append(got, r.Message)
 		}
 		check.Equal(t, got, want)
+		checkScan(t, m.store, q, int64(from), millrace.WithTags(tags...))
 	}
 }

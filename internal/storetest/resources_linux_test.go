@@ -2,6 +2,7 @@ package storetest
 
 import (
 	"context"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -118,4 +119,29 @@ func TestLanesLetGoOfWhatTheyHaveHandedOut(t *testing.T) {
 		return nil
 	}), context.Canceled)
 	check.That(t, grown < 8<<20, "one worker holds %d bytes", grown)
+}
+
+func TestASlowWriterAfterABurstWritesSmallPages(t *testing.T) {
+	written := func() (n int) {
+		counters, _ := os.ReadFile("/proc/self/io") // some kernels have none
+		_, rest, found := strings.Cut(string(counters), "\nwrite_bytes: ")
+		if !found {
+			t.Skip("the kernel does not count what is written")
+		}
+		check.OK(t, check.Err(fmt.Sscan(rest, &n)))
+		return n
+	}
+	f := open(t, millrace.Options{Flush: millrace.FlushAsync})
+	f.put("orders", numbered(300, 100_000)...)
+	trickle := func(n int) {
+		for range n {
+			f.put("orders", "small")
+			check.OK(t, f.Sync(f.ctx))
+		}
+	}
+	trickle(10)
+	before := written()
+	trickle(100)
+	perFlush := (written() - before) / 100
+	check.That(t, perFlush < 256<<10, "each flush wrote %d bytes", perFlush)
 }
