@@ -6,6 +6,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"path/filepath"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -62,6 +63,7 @@ func (r *recycling) add(word string, size int) int64 {
 	check.That(r.t, err == nil && len(b) == size, "%d bytes, %v", len(b), err)
 	at, err := r.Append(r.t.Context(), b)
 	check.OK(r.t, err)
+	synctest.Wait()
 	return at
 }
 
@@ -93,32 +95,31 @@ func (r *recycling) offsets() (all []int64) {
 	return all
 }
 
-// The old blank is at 8,000, and so is a new record with a shorter one after it.
+// Appends of a few sizes often end just where an old blank was, at a sector's start.
 func TestAPowerCutLeavesAPrefixInRecycledSegments(t *testing.T) {
-	for seed := range uint64(300) {
+	for seed := range uint64(1000) {
 		withRecycling(t, func(t *testing.T, r *recycling) {
-			check.Equal(t, r.recycle(math.MaxInt64), 3*recycledSize)
-			want := r.offsets()
-			for r.End() < 4*recycledSize-1500 {
-				want = append(want, r.add("new!", 1000))
+			random := rand.New(rand.NewPCG(seed, 0))
+			want, durable := r.offsets(), r.End()
+			for range 5 + random.IntN(25) {
+				want = append(want, r.add("new!", []int{1536, 1536, 2048, 3584}[random.IntN(4)]))
+				if random.IntN(6) == 0 {
+					check.OK(t, r.Sync(t.Context()))
+					durable = r.End()
+				}
+				if oldest := r.Segments()[0]; oldest+2*recycledSize < durable {
+					check.OK(t, backstage.Of(r.Log).Recycle([]int64{oldest}, math.MaxInt64))
+				}
 			}
-			want = append(want, r.add("new!", 2000))
-			for range 6 {
-				want = append(want, r.add("new!", 1000))
-			}
-			durable := 0
-			if seed%2 == 0 {
-				check.OK(t, r.Sync(t.Context()))
-				durable = len(want)
-			}
-			want = append(want, r.add("new!", 150), r.add("new!", 200), r.add("new!", 200))
-			check.Equal(t, want[len(want)-3], 4*recycledSize+8000)
 
-			r.openOn(r.disk.Cut(rand.New(rand.NewPCG(seed, 0))))
+			r.openOn(r.disk.Cut(random))
 			got := r.offsets()
-			check.That(t, len(got) >= durable, "%d of %d durable records are left", len(got), durable)
+			check.That(t, r.End() >= durable, "the log ends at %d, and was durable up to %d", r.End(), durable)
+			want = want[slices.Index(want, got[0]):]
 			check.Equal(t, got, want[:min(len(got), len(want))])
-			check.That(t, !r.hasOldBytes(filepath.Join(r.dir, "commitlog")), "old bytes are left in the log")
+			for _, start := range r.Segments() {
+				check.That(t, start < 3*recycledSize || !r.hasOldBytes(check.Segment(r.dir, start)), "old bytes are left at %d", start)
+			}
 		})
 	}
 }
