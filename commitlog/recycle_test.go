@@ -107,7 +107,7 @@ func TestAPowerCutLeavesAPrefixInRecycledSegments(t *testing.T) {
 					check.OK(t, r.Sync(t.Context()))
 					durable = r.End()
 				}
-				if oldest := r.Segments()[0]; oldest+2*recycledSize < durable {
+				if oldest := r.Segments()[0]; oldest+2*recycledSize < durable && random.IntN(2) == 0 {
 					check.OK(t, backstage.Of(r.Log).Recycle([]int64{oldest}, math.MaxInt64))
 				}
 			}

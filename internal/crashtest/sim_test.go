@@ -21,7 +21,7 @@ import (
 )
 
 var (
-	simCrashes = flag.Int("sim.crashes", 600, "how many crashes to simulate")
+	simCrashes = flag.Int("sim.crashes", 2000, "how many crashes to simulate")
 	simFirst   = flag.Uint64("sim.first", 1, "the first seed")
 	simSeed    = flag.Uint64("sim.seed", 0, "replay this seed alone")
 )
@@ -47,7 +47,7 @@ func TestSimulatedCrashes(t *testing.T) {
 		}
 	}
 	t.Logf("%+v", total)
-	check.That(t, *simSeed != 0 || total.crashesInRecycling > *simCrashes/50, "too few crashes came while segments were recycled")
+	check.That(t, *simSeed != 0 || total.crashesInRecycling > *simCrashes/20, "too few crashes came while segments were recycled")
 }
 
 // tally shows that the runs reach what they are meant to.
@@ -65,6 +65,8 @@ type sim struct {
 	opts  millrace.Options
 	disk  *simdisk.Disk
 	store *millrace.Store
+	// streaming favours what recycling needs: FlushAsync, and long lives of steady puts.
+	streaming bool
 
 	mu        sync.Mutex
 	countdown int // I/O steps until the crash; negative is never
@@ -84,8 +86,9 @@ func newSim(t *testing.T, seed uint64, total *tally) *sim {
 	r := rand.New(rand.NewPCG(seed, 0))
 	return &sim{
 		T: t, model: newModel(), rand: r, total: total, root: root, cutRand: rand.New(rand.NewPCG(seed, 1)),
-		disk: simdisk.New(root, []simdisk.Rules{simdisk.Linux, simdisk.Linux, simdisk.Portable, simdisk.Windows}[seed%4]),
-		opts: millrace.Options{SegmentSize: 4096 << r.IntN(3), DedupWindow: time.Hour},
+		disk:      simdisk.New(root, []simdisk.Rules{simdisk.Linux, simdisk.Linux, simdisk.Portable, simdisk.Windows}[seed%4]),
+		streaming: seed%4 == 0,
+		opts:      millrace.Options{SegmentSize: 4096 << r.IntN(3), DedupWindow: time.Hour},
 	}
 }
 
@@ -111,6 +114,9 @@ func (s *sim) live() {
 	defer vfs.Mount(s.root, s.disk)()
 	defer s.close()
 	s.opts.Flush = millrace.FlushMode(s.rand.IntN(2))
+	if s.streaming && s.rand.IntN(8) > 0 {
+		s.opts.Flush = millrace.FlushAsync
+	}
 	s.powerCut = s.rand.IntN(4) > 0
 	s.fault = []error{simdisk.ErrIO, simdisk.ErrNoSpace}[s.rand.IntN(2)]
 	sometimes := func(oneIn, steps int) int {
@@ -128,7 +134,11 @@ func (s *sim) live() {
 		s.arm(-1, -1)
 		s.check()
 		s.checkTailIsClear()
-		s.arm(s.rand.IntN(1+s.rand.IntN(900)), sometimes(3, 300))
+		if s.streaming {
+			s.arm(200+s.rand.IntN(600), sometimes(3, 800))
+		} else {
+			s.arm(s.rand.IntN(1+s.rand.IntN(900)), sometimes(3, 300))
+		}
 		s.work()
 	}
 	s.close() // which may be where the crash comes

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"sync"
 	"testing/synctest"
 	"time"
@@ -40,6 +41,9 @@ func (s *sim) work() {
 		s.put, s.put, s.put, s.put, s.put, s.putTogether, s.putBatch, s.putBatch, s.update, s.putDelayed, s.putWithID,
 		s.commit, s.sync, s.deleteTopic, s.backup, s.stream,
 		func() { time.Sleep(time.Duration(s.rand.IntN(2500)) * time.Millisecond) },
+	}
+	if s.streaming {
+		steps = append(steps, slices.Repeat([]func(){s.stream}, 12)...)
 	}
 	for i := 0; i < 60 && !s.crashed() && !s.Failed(); i++ {
 		synctest.Wait()
