@@ -5,7 +5,7 @@
 // one of two ways:
 //
 //   - As a log: [Store.Read] and [Store.Follow] go through a queue from an offset
-//     that the caller keeps.
+//     that the caller keeps. [Store.Scan] lends each message instead of copying it.
 //   - As a job queue: [Store.Consume] runs a handler for a group, and sees to
 //     offsets, workers, retries and dead letters.
 //
@@ -33,7 +33,7 @@
 // # Ownership and concurrency
 //
 // Nothing passed in is kept or changed, and all that comes back belongs to the
-// caller. A [Store] is safe for concurrent use.
+// caller, except for a [View]. A [Store] is safe for concurrent use.
 //
 // The layers beneath are public too: packages codec, batch, commitlog and
 // consumequeue. Most programs need none of them.
