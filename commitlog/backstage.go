@@ -43,6 +43,12 @@ func (i inner) Ahead() int64 {
 	return i.l.ahead()
 }
 
+func (i inner) HasSpare() bool {
+	i.l.mu.Lock()
+	defer i.l.mu.Unlock()
+	return len(i.l.spares) > 0 || i.l.nextIsRecycled()
+}
+
 func (i inner) Shed(ctx context.Context, limit int64) error {
 	return i.l.ask(ctx, func() error { return i.l.shed(limit) })
 }

@@ -198,7 +198,7 @@ func (l *Log) stepAhead(end int64) (stepped bool, err error) {
 		ready += l.next.ready
 	}
 	held := l.refusal != nil || l.frugal
-	awaitsSpare := l.awaitSpare && l.next == nil && len(l.spares) == 0
+	awaitsSpare := (l.awaitSpare || l.inTransit > 0) && l.next == nil && len(l.spares) == 0
 	l.mu.Unlock()
 	if held || active.start+ready >= end+l.pace.ahead {
 		return false, nil
@@ -358,13 +358,13 @@ func (l *Log) erase(s *segment) error {
 	l.mu.Lock()
 	from, stale := s.ready, s.stale
 	l.mu.Unlock()
-	if s.closed || from == l.segmentSize {
+	if s.closed {
 		return nil
 	}
 	var err error
 	if stale {
 		err = eraseRange(s.file, from, l.segmentSize)
-	} else {
+	} else if from < l.segmentSize {
 		err = s.file.Punch(from, l.segmentSize-from)
 	}
 	l.mu.Lock()

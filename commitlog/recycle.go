@@ -33,10 +33,12 @@ const (
 //     tells recovery not to take them for a torn tail.
 type recycler struct {
 	restTimer *time.Timer
+	recycleMu sync.Mutex // held while segments are on their way to being spares
 
 	// Guarded by Log.mu.
 	remnants    []remnant // of the newest segments that this Log has filled
 	rolledAt    time.Time
+	inTransit   int // files that are no longer segments, and not yet spares
 	spares      []remnant
 	moved       *remnant // the spare that has the next segment's name, until that is opened
 	awaitSpare  bool
@@ -68,8 +70,8 @@ func (l *Log) noteRemnant(s *segment, blankAt int64) {
 
 // ahead returns the space that recycled files take beyond the end. The caller holds l.mu.
 func (l *Log) ahead() int64 {
-	n := int64(len(l.spares)) * l.segmentSize
-	if l.moved != nil || l.next != nil && l.next.recycled {
+	n := int64(l.inTransit+len(l.spares)) * l.segmentSize
+	if l.nextIsRecycled() {
 		n += l.segmentSize
 	}
 	if l.active != nil && l.active.recycled {
@@ -77,6 +79,8 @@ func (l *Log) ahead() int64 {
 	}
 	return n
 }
+
+func (l *Log) nextIsRecycled() bool { return l.moved != nil || l.next != nil && l.next.recycled }
 
 // pickSpares returns those of the segments that are worth keeping.
 func (l *Log) pickSpares(starts []int64, limit int64) (picked []remnant) {
@@ -96,6 +100,8 @@ func (l *Log) pickSpares(starts []int64, limit int64) (picked []remnant) {
 }
 
 func (l *Log) recycle(starts []int64, limit int64) (err error) {
+	l.recycleMu.Lock()
+	defer l.recycleMu.Unlock()
 	picked := l.pickSpares(starts, limit)
 	if len(picked) > 0 && l.makeSpareDir() != nil {
 		picked = nil // they can be deleted all the same
@@ -106,7 +112,7 @@ func (l *Log) recycle(starts []int64, limit int64) (err error) {
 			err = errors.Join(err, l.Remove(start))
 			continue
 		}
-		if l.remove(start, func(path string) error { return l.fs.Rename(path, l.sparePath(start)) }) == nil {
+		if l.remove(start, func(path string) error { return l.setOut(path, start) }) == nil {
 			moved = append(moved, picked[0])
 		} else {
 			err = errors.Join(err, l.Remove(start))
@@ -128,11 +134,28 @@ func (l *Log) recycle(starts []int64, limit int64) (err error) {
 				l.addSpare(r)
 			} else {
 				failures[i] = l.fs.Remove(l.sparePath(r.start))
+				l.addInTransit(-1)
 			}
 		})
 	}
 	making.Wait()
 	return errors.Join(append(failures, err)...)
+}
+
+// setOut moves a segment's file to the spares' directory.
+func (l *Log) setOut(path string, start int64) error {
+	if err := l.fs.Rename(path, l.sparePath(start)); err != nil {
+		return err
+	}
+	l.addInTransit(+1)
+	return nil
+}
+
+func (l *Log) addInTransit(n int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.inTransit += n
+	l.askPrepare()
 }
 
 func (l *Log) makeSpareDir() error {
@@ -169,6 +192,7 @@ func (l *Log) makeSpare(r remnant) error {
 func (l *Log) addSpare(r remnant) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.inTransit--
 	l.spares = append(l.spares, r)
 	l.restTimer.Reset(restAfter)
 	l.askPrepare()
@@ -235,6 +259,8 @@ func (l *Log) shed(limit int64) error {
 		defer l.mu.Unlock()
 		return l.ahead() > limit
 	}
+	l.recycleMu.Lock()
+	defer l.recycleMu.Unlock()
 	if err := l.dropSpares(limit); err != nil || !over() {
 		return err
 	}

@@ -197,11 +197,27 @@ func TestOldBytesAreGoneAfter(t *testing.T) {
 				check.OK(t, act(r))
 				synctest.Wait()
 				check.That(t, !r.hasOldBytes(r.dir), "old bytes are left after %s", name)
+				check.That(t, name == "Close" || backstage.Of(r.Log).Ahead() == 0, "space is still held after %s", name)
 				r.openOn(r.disk.Kill())
 				check.Equal(t, r.offsets(), want)
 			})
 		}
 	}
+}
+
+func TestFilesCountOnTheirWayToBeingSpares(t *testing.T) {
+	withRecycling(t, func(t *testing.T, r *recycling) {
+		least := int64(math.MaxInt64)
+		r.disk.SetHook(func(op, name string) error {
+			if op == "syncdir" && filepath.Base(name) == "commitlog" {
+				least = min(least, backstage.Of(r.Log).Ahead())
+			}
+			return nil
+		})
+		r.recycle(math.MaxInt64)
+		r.disk.SetHook(nil)
+		check.Equal(t, least, 3*recycledSize)
+	})
 }
 
 func TestSparesKeepToTheirLimit(t *testing.T) {

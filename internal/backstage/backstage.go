@@ -38,6 +38,8 @@ type Log interface {
 	Recycle(starts []int64, limit int64) error
 	// Ahead returns the disk space that recycled files take beyond the log's end.
 	Ahead() int64
+	// HasSpare reports whether the next segment can be had without more disk space.
+	HasSpare() bool
 	// Shed gives up recycled space until Ahead is within a limit. With a limit of zero,
 	// no file is left with a byte of a recycled segment's old records.
 	Shed(ctx context.Context, limit int64) error

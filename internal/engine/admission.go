@@ -86,9 +86,9 @@ func (e *Engine) review(d *claim) (obstacle, error) {
 	left := e.segmentSize - end%e.segmentSize - commitlog.BlankSize
 	if e.cfg.MaxBytes > 0 {
 		used, ahead = e.diskUse(), e.inner.Ahead()
-		stride = min(stride, e.cfg.MaxBytes/64, (e.cfg.MaxBytes-used)/2, left)
+		stride = min(stride, e.cfg.MaxBytes/64, (e.cfg.MaxBytes-used)/2, left, max((e.cfg.MaxBytes-used-ahead)/2, e.segmentSize/256))
 		// A new segment needs room to spare, or the indexes' ebb and flow would cost one each time.
-		awaitsSpare = e.isPressed() && ahead < e.segmentSize && used+left+e.segmentSize*3/2 > e.cfg.MaxBytes
+		awaitsSpare = e.isPressed() && !e.inner.HasSpare() && used+left+e.segmentSize*3/2 > e.cfg.MaxBytes
 		e.inner.AwaitSpare(awaitsSpare)
 	}
 	if segment := end / e.segmentSize; segment != e.sweptSegment || used > e.lowWater() {
@@ -108,7 +108,7 @@ func (e *Engine) review(d *claim) (obstacle, error) {
 		if obstacle = overMaxBytes; d.class == put {
 			e.wanted = max(e.wanted, size)
 		}
-	case ahead > 0 && used+ahead > e.cfg.MaxBytes && !d.shed:
+	case ahead > 0 && used+ahead+size > e.cfg.MaxBytes && !d.shed:
 		obstacle = sparesInTheWay
 	case awaitsSpare && size > left && !d.spared:
 		obstacle = spareComing
@@ -180,7 +180,8 @@ func (e *Engine) spareLimit() int64 {
 
 // shedSpares reports whether it has freed any disk space.
 func (e *Engine) shedSpares(ctx context.Context) bool {
-	return e.inner.Ahead() > 0 && e.inner.Shed(ctx, 0) == nil
+	before := e.inner.Ahead()
+	return before > 0 && e.inner.Shed(ctx, 0) == nil && e.inner.Ahead() < before
 }
 
 func (e *Engine) logBytes() int64 {
@@ -214,7 +215,7 @@ func (e *Engine) overcome(ctx context.Context, d *claim, o obstacle) (err error)
 		err = e.awaitRetention(ctx, d)
 	case sparesInTheWay:
 		d.shed = true
-		err = e.inner.Shed(ctx, max(e.spareLimit(), 0))
+		err = e.inner.Shed(ctx, max(e.spareLimit()-int64(d.size), 0))
 	case spareComing:
 		e.notePressure()
 		_ = e.awaitChore(ctx, &e.sweeper) // a new segment will do too

@@ -3,6 +3,7 @@ package storetest
 import (
 	"context"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/millrace/millrace"
@@ -87,4 +88,22 @@ func TestFailuresAndDelaysDoNotBlockAFullDisk(t *testing.T) {
 		check.Equal(t, len(c.bodies()), stored+3)
 		f.checkBodies(deadLetters, "fails")
 	})
+}
+
+func TestADiskThatFillsWhileSegmentsAreRecycled(t *testing.T) {
+	for puts := 3000; puts < 3040; puts += 8 {
+		opts := millrace.Options{Flush: millrace.FlushAsync, SegmentSize: 16 * small, Retention: millrace.Retention{Consumed: true}}
+		simulate(t, opts, func(t *testing.T, f *fixture) {
+			for i := range puts {
+				f.put("orders", "a small message")
+				if i%500 == 0 {
+					check.OK(t, f.CommitOffset(f.ctx, "billing", orders, millrace.Newest))
+					synctest.Wait()
+				}
+			}
+			f.disk.SetFree(0)
+			f.fill("no space")
+			f.close()
+		})
+	}
 }
