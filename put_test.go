@@ -13,9 +13,9 @@ import (
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/commitlog"
-	"github.com/millrace/millrace/internal/check"
 	"github.com/millrace/millrace/internal/prop"
 	"github.com/millrace/millrace/internal/record"
+	"github.com/millrace/millrace/internal/testkit/check"
 )
 
 // Two stores with one origin get the same puts, one by the straight path where that

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/testkit/check"
 )
 
 func TestReadmeProgramRuns(t *testing.T) {

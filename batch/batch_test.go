@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/millrace/millrace/codec"
-	"github.com/millrace/millrace/internal/check"
-	"github.com/millrace/millrace/internal/samples"
+	"github.com/millrace/millrace/internal/testkit/check"
+	"github.com/millrace/millrace/internal/testkit/samples"
 )
 
 func three() MessageBatch {

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/millrace/millrace/codec"
-	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/testkit/check"
 )
 
 func FuzzRecord(f *testing.F) {

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/millrace/millrace/codec"
-	"github.com/millrace/millrace/internal/check"
-	"github.com/millrace/millrace/internal/samples"
+	"github.com/millrace/millrace/internal/testkit/check"
+	"github.com/millrace/millrace/internal/testkit/samples"
 )
 
 func TestRocketMQRecords(t *testing.T) {

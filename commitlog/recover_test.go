@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/millrace/millrace/codec"
-	"github.com/millrace/millrace/internal/check"
 	"github.com/millrace/millrace/internal/errs"
-	"github.com/millrace/millrace/internal/simdisk"
+	"github.com/millrace/millrace/internal/testkit/check"
+	"github.com/millrace/millrace/internal/testkit/simdisk"
 	"github.com/millrace/millrace/internal/vfs"
 )
 

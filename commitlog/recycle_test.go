@@ -14,8 +14,8 @@ import (
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/commitlog"
 	"github.com/millrace/millrace/internal/backstage"
-	"github.com/millrace/millrace/internal/check"
-	"github.com/millrace/millrace/internal/simdisk"
+	"github.com/millrace/millrace/internal/testkit/check"
+	"github.com/millrace/millrace/internal/testkit/simdisk"
 	"github.com/millrace/millrace/internal/vfs"
 )
 

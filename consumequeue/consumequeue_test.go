@@ -10,9 +10,9 @@ import (
 
 	"github.com/millrace/millrace/commitlog"
 	"github.com/millrace/millrace/consumequeue"
-	"github.com/millrace/millrace/internal/check"
 	"github.com/millrace/millrace/internal/errs"
-	"github.com/millrace/millrace/internal/samples"
+	"github.com/millrace/millrace/internal/testkit/check"
+	"github.com/millrace/millrace/internal/testkit/samples"
 )
 
 func entries(from, to int64) (all []consumequeue.Entry) {

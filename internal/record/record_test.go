@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/millrace/millrace/codec"
-	"github.com/millrace/millrace/internal/check"
 	"github.com/millrace/millrace/internal/record"
+	"github.com/millrace/millrace/internal/testkit/check"
 )
 
 var identity = record.Identity{Topic: "orders", QueueID: 3, Offset: 7, LogOffset: 4096}

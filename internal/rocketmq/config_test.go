@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/testkit/check"
 )
 
 // What parses must mean the same once it has been written out again.

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/millrace/millrace/internal/check"
 	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/testkit/check"
 	"github.com/millrace/millrace/internal/wire"
 )
 

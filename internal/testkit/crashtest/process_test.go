@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/millrace/millrace"
-	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/testkit/check"
 	"github.com/millrace/millrace/internal/vfs"
 )
 

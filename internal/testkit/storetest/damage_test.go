@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/millrace/millrace"
-	"github.com/millrace/millrace/internal/check"
-	"github.com/millrace/millrace/internal/simdisk"
+	"github.com/millrace/millrace/internal/testkit/check"
+	"github.com/millrace/millrace/internal/testkit/simdisk"
 	"github.com/millrace/millrace/internal/vfs"
 )
 

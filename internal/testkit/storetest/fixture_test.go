@@ -15,8 +15,8 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/millrace/millrace"
-	"github.com/millrace/millrace/internal/check"
-	"github.com/millrace/millrace/internal/simdisk"
+	"github.com/millrace/millrace/internal/testkit/check"
+	"github.com/millrace/millrace/internal/testkit/simdisk"
 	"github.com/millrace/millrace/internal/vfs"
 )
 

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/millrace/millrace"
-	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/testkit/check"
 )
 
 func TestReadBounds(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/millrace/millrace"
-	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/testkit/check"
 )
 
 // full runs a test on a disk of two and a half segments. The reserve holds fewer

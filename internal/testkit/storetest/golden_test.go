@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/millrace/millrace"
-	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/testkit/check"
 )
 
 var writeGolden = flag.String("golden.write", "", "write a store of today's format to this new directory")

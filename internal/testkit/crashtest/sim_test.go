@@ -15,8 +15,8 @@ import (
 
 	"github.com/millrace/millrace"
 	"github.com/millrace/millrace/commitlog"
-	"github.com/millrace/millrace/internal/check"
-	"github.com/millrace/millrace/internal/simdisk"
+	"github.com/millrace/millrace/internal/testkit/check"
+	"github.com/millrace/millrace/internal/testkit/simdisk"
 	"github.com/millrace/millrace/internal/vfs"
 )
 
@@ -43,7 +43,7 @@ func TestSimulatedCrashes(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) { newSim(t, seed, &total).run() })
 		})
 		if !passed {
-			t.Fatalf("to replay: go test ./internal/crashtest -run TestSimulatedCrashes -sim.seed %d", seed)
+			t.Fatalf("to replay: go test ./internal/testkit/crashtest -run TestSimulatedCrashes -sim.seed %d", seed)
 		}
 	}
 	t.Logf("%+v", total)

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/millrace/millrace"
-	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/testkit/check"
 )
 
 var powerCuts = flag.Int("cuts", 5, "how many power cuts to make on a real file system")

@@ -18,8 +18,8 @@ import (
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/commitlog"
 	"github.com/millrace/millrace/consumequeue"
-	"github.com/millrace/millrace/internal/check"
-	"github.com/millrace/millrace/internal/samples"
+	"github.com/millrace/millrace/internal/testkit/check"
+	"github.com/millrace/millrace/internal/testkit/samples"
 )
 
 func (f *fixture) checkSample(s samples.Store) {

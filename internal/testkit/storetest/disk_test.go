@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/millrace/millrace"
-	"github.com/millrace/millrace/internal/check"
-	"github.com/millrace/millrace/internal/simdisk"
+	"github.com/millrace/millrace/internal/testkit/check"
+	"github.com/millrace/millrace/internal/testkit/simdisk"
 )
 
 func (f *fixture) onLogSync(hook func() error) {

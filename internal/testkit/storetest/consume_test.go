@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/millrace/millrace"
-	"github.com/millrace/millrace/internal/check"
+	"github.com/millrace/millrace/internal/testkit/check"
 )
 
 var (
