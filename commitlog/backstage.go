@@ -32,7 +32,15 @@ func (i inner) SaveCheckpoint(ctx context.Context, logOffset int64, data []byte)
 	if failure := i.l.Status().Failure; failure != nil {
 		return failure
 	}
+	defer i.l.checkpoints.shedData()
 	return i.l.saveCheckpoint(ctx, Checkpoint{logOffset, data})
+}
+
+func (i inner) TakeCheckpoint() (logOffset int64, data []byte) {
+	c := i.l.recovery.Checkpoint
+	i.l.recovery.Checkpoint = Checkpoint{}
+	i.l.checkpoints.shedData()
+	return c.LogOffset, c.Data
 }
 
 func (i inner) Recycle(starts []int64, limit int64) error { return i.l.recycle(starts, limit) }

@@ -125,6 +125,9 @@ type checkpoints struct {
 	unsure bool    // another process wrote the newest, and may not have synced it
 	listed [2]bool // the file's name is known to be durable
 	closed bool
+	// shed says that the mark's data is in the newest file only. A store's may take tens
+	// of megabytes, and is next needed at Close.
+	shed bool
 }
 
 func (c *checkpoints) path(i int) string {
@@ -166,21 +169,51 @@ func (c *checkpoints) update(copies int, change func(*mark)) error {
 	if c.closed {
 		return errs.ErrClosed
 	}
+	m := c.mark
+	change(&m)
+	if c.shed && (c.unsure || m.Data == nil) {
+		if err := c.reload(); err != nil {
+			return err
+		}
+		m = c.mark
+		change(&m)
+	}
 	if c.unsure { // it is all there is while the other is overwritten
 		if err := c.write(c.newest, &c.mark); err != nil {
 			return err
 		}
 		c.unsure = false
 	}
-	m := c.mark
-	change(&m)
 	for i := range copies {
 		m.sequence++
 		c.twin = false
 		if err := c.write(1-c.newest, &m); err != nil {
 			return err
 		}
-		c.mark, c.newest, c.twin = m, 1-c.newest, i == 1
+		c.mark, c.newest, c.twin, c.shed = m, 1-c.newest, i == 1, false
+	}
+	return nil
+}
+
+// shedData lets go of the mark's data, if that is large.
+func (c *checkpoints) shedData() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.mark.Data) >= 1<<20 {
+		c.mark.Data, c.shed = nil, true
+	}
+}
+
+// reload undoes shedData. If the file has been damaged or deleted meanwhile, the mark goes
+// on with no checkpoint, and the next Open scans the whole log.
+func (c *checkpoints) reload() error {
+	b, err := vfs.ReadFile(c.fs, c.path(c.newest), math.MaxInt32)
+	if vfs.IgnoreMissing(err) != nil {
+		return err
+	}
+	c.mark.Checkpoint, c.shed = Checkpoint{}, false
+	if stored, _, _ := decodeMark(b); stored != nil {
+		c.mark.Checkpoint = stored.Checkpoint
 	}
 	return nil
 }

@@ -30,7 +30,10 @@ type Log interface {
 	TryAppend(records []byte) (start int64, ok bool, err error)
 	// TryFill is TryAppend for records that f writes straight into the log.
 	TryFill(size int, f Filler) (start int64, ok bool, err error)
-	// SaveCheckpoint waits only for the log below the checkpoint, not for all of it.
+	// TakeCheckpoint moves the checkpoint out of the log's Recovery.
+	TakeCheckpoint() (logOffset int64, data []byte)
+	// SaveCheckpoint waits only for the log below the checkpoint, not for all of it. Neither
+	// method leaves much data in memory.
 	SaveCheckpoint(ctx context.Context, logOffset int64, data []byte) error
 
 	// Recycle is Remove for several segments. While appends are fast, it keeps some of

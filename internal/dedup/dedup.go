@@ -1,11 +1,15 @@
 // Package dedup remembers, for a while, the ids that callers gave their messages.
+//
+// Entries lie packed in pages, oldest first, and are numbered as they come. A 32-bit
+// hash leads to the newest entry that has it, and each entry to the one before. No call
+// does work that grows with the table.
 package dedup
 
 import (
+	"hash/maphash"
 	"maps"
 	"slices"
-
-	"github.com/millrace/millrace/internal/wire"
+	"time"
 )
 
 // Key is an id in a topic. It is kept whole, since equal hashes would confuse
@@ -24,65 +28,129 @@ type Entry struct {
 type Table struct {
 	Window int64 // milliseconds; 0 remembers nothing
 
-	entries []Entry // oldest first; never changed in place
-	expired int64   // how many have left the front
-	numbers map[Key]int64
-	garbage int // expired entries that the slice and the map still pay for
+	list
+	hash   func(Key) uint32
+	shards [256]shard // by the hash's top byte, so that each is quick to rebuild
+	popped int        // pages that have left the front, and that the slice still holds
+}
+
+// shard has the low half of the newest entry's number, for each hash.
+type shard struct {
+	newest  map[uint32]uint32
+	garbage int // deleted keys that the map still pays for
+}
+
+// New returns an empty table. The window is rounded up to milliseconds.
+func New(window time.Duration) *Table {
+	seed := maphash.MakeSeed()
+	t := &Table{Window: window.Milliseconds()}
+	t.hash = func(k Key) uint32 { return uint32(maphash.String(seed, k.Topic)*31 + maphash.String(seed, k.ID)) }
+	if window%time.Millisecond > 0 {
+		t.Window++
+	}
+	return t
 }
 
 // Find returns the entry for a key, if it is within the window.
 func (t *Table) Find(k Key, now int64) (Entry, bool) {
-	n, ok := t.numbers[k]
-	if !ok {
-		return Entry{}, false
+	for n := t.newest(t.hash(k)); n >= t.first; {
+		e, back := t.at(n)
+		if e.Key == k {
+			e.Key = k // which shares nothing with the page
+			return e, now-e.StoredAt < t.Window
+		}
+		if back == 0 {
+			break
+		}
+		n -= back
 	}
-	e := t.entries[n-t.expired]
-	return e, now-e.StoredAt < t.Window
+	return Entry{}, false
+}
+
+// newest returns the number of the newest entry with a hash, or -1.
+func (t *Table) newest(hash uint32) int64 {
+	low, found := t.shards[hash>>24].newest[hash]
+	if !found {
+		return -1
+	}
+	return t.first + int64(low-uint32(t.first))
 }
 
 // Add remembers an entry as the newest.
 func (t *Table) Add(e Entry) {
-	if t.numbers == nil {
-		t.numbers = map[Key]int64{}
+	if t.Window == 0 {
+		return
 	}
-	t.numbers[e.Key] = t.expired + int64(len(t.entries))
-	t.entries = append(t.entries, e)
-	t.Expire(e.StoredAt)
+	hash, back := t.hash(e.Key), int64(0)
+	if n := t.newest(hash); n >= 0 {
+		back = t.next - n
+	}
+	s := &t.shards[hash>>24]
+	if s.newest == nil {
+		s.newest = map[uint32]uint32{}
+	}
+	s.newest[hash] = uint32(t.next)
+	t.push(e, back)
+	t.Expire(e.StoredAt, 4) // more than are added, so that the table keeps up by itself
 }
 
-// Expire forgets what has left the window.
-func (t *Table) Expire(now int64) {
-	// If the clock has stepped back, the window starts again, and so stays bounded.
-	if len(t.entries) > 0 && t.entries[0].StoredAt-now > t.Window {
-		t.entries = slices.Clone(t.entries)
-		for i := range t.entries {
-			t.entries[i].StoredAt = min(t.entries[i].StoredAt, now)
+// Expire forgets at most limit entries that have left the window, and reports whether
+// there may be more.
+func (t *Table) Expire(now int64, limit int) bool {
+	for range limit {
+		if t.first == t.next {
+			return false
 		}
-	}
-	for len(t.entries) > 0 && now-t.entries[0].StoredAt >= t.Window {
-		if k := t.entries[0].Key; t.numbers[k] == t.expired {
-			delete(t.numbers, k)
+		oldest, _ := t.at(t.first)
+		if oldest.StoredAt-now > t.Window {
+			// The clock has stepped back. The window starts again, and so stays bounded.
+			t.clampBelow, t.clampTo = t.next, now
 		}
-		t.entries, t.expired, t.garbage = t.entries[1:], t.expired+1, t.garbage+1
+		if now-oldest.StoredAt < t.Window {
+			return false
+		}
+		t.forget(oldest.Key)
 	}
-	// Neither a map nor a slice gives memory back by itself.
-	if t.garbage > 2*len(t.entries)+64 {
-		t.entries, t.numbers, t.garbage = slices.Clone(t.entries), maps.Collect(maps.All(t.numbers)), 0
+	return true
+}
+
+func (t *Table) forget(oldest Key) {
+	hash := t.hash(oldest)
+	if t.newest(hash) == t.first {
+		t.shards[hash>>24].delete(hash)
+	}
+	t.first++
+	if t.first%pageEntries != 0 {
+		return
+	}
+	// A frozen list may share the slice, so its front is not cleared but left behind.
+	t.pages = t.pages[1:]
+	t.popped++
+	if t.popped > len(t.pages)/32 {
+		t.pages, t.popped = append([]*page(nil), t.pages...), 0
 	}
 }
 
-// Entries returns the entries, oldest first. They may be read while the table
-// changes.
-func (t *Table) Entries() []Entry { return slices.Clip(t.entries) }
+func (s *shard) delete(hash uint32) {
+	delete(s.newest, hash)
+	s.garbage++
+	if s.garbage > 2*len(s.newest) { // a map gives no memory back by itself
+		s.newest, s.garbage = maps.Collect(maps.All(s.newest)), 0
+	}
+}
 
-// Code encodes or decodes a list of entries.
-func Code(c *wire.Coder, entries *[]Entry) {
-	wire.Slice(c, entries, func(c *wire.Coder, e *Entry) {
-		c.Text(&e.Topic)
-		c.Text(&e.ID)
-		wire.Int(c, &e.QueueID)
-		wire.Int(c, &e.Offset)
-		wire.Int(c, &e.LogOffset)
-		wire.Int(c, &e.StoredAt)
-	})
+// NextExpiry returns when the oldest entry leaves the window, if there is one.
+func (t *Table) NextExpiry() (at int64, ok bool) {
+	if t.first == t.next {
+		return 0, false
+	}
+	oldest, _ := t.at(t.first)
+	return oldest.StoredAt + t.Window, true
+}
+
+// Freeze returns the entries as they are now. They may be read while the table changes.
+func (t *Table) Freeze() Frozen {
+	f := Frozen{t.list}
+	f.pages = slices.Clip(f.pages)
+	return f
 }

@@ -21,7 +21,7 @@ type image struct {
 	snapshot, pending       []byte
 	marks                   [][]byte // of the indexes, in the order of State.Queues; none in a backup
 	indexedTo               int64    // the log offset below which the marks have every record
-	ids                     []dedup.Entry
+	ids                     func(*wire.Coder)
 	dedupWindow             int64
 	storedAt, indexFileSize int64
 
@@ -33,7 +33,7 @@ func (im *image) code(c *wire.Coder) {
 	c.Bytes(&im.pending)
 	wire.Slice(c, &im.marks, (*wire.Coder).Bytes)
 	wire.Int(c, &im.indexedTo)
-	dedup.Code(c, &im.ids)
+	im.ids(c)
 	wire.Int(c, &im.dedupWindow)
 	wire.Int(c, &im.storedAt)
 	wire.Int(c, &im.indexFileSize)
@@ -53,16 +53,17 @@ func (im *image) encode() []byte {
 // capture returns the state as of the log's end. The caller holds the append lock.
 func (e *Engine) capture() (im image, end int64) {
 	var pending wire.Coder
-	e.state.Schedule.EncodePending(&pending)
+	e.image().EncodePending(&pending)
 	return image{
-		snapshot: e.state.Snapshot(), pending: pending.Rest(), ids: e.dedup.Entries(), dedupWindow: e.dedup.Window,
+		snapshot: e.image().Snapshot(), pending: pending.Rest(), ids: e.dedup.Freeze().Encode, dedupWindow: e.dedup.Window,
 		storedAt: e.storedAt, indexFileSize: e.indexFileSize, unlogged: e.unlogged,
 	}, e.log.End()
 }
 
 // restore is the inverse of capture and encode. It returns the indexes' marks.
 func (e *Engine) restore(data []byte) (map[queueLife]savedIndex, error) {
-	var im image
+	var ids []dedup.Entry
+	im := image{ids: func(c *wire.Coder) { dedup.Decode(c, func(entry dedup.Entry) { ids = append(ids, entry) }) }}
 	c := wire.Decoder(data)
 	if im.code(c); c.Err() != nil {
 		return nil, c.Err()
@@ -78,7 +79,7 @@ func (e *Engine) restore(data []byte) (map[queueLife]savedIndex, error) {
 	if e.cfg.repairing { // which knows no options, and must not forget the ids
 		e.dedup.Window = im.dedupWindow
 	}
-	for _, entry := range im.ids {
+	for _, entry := range ids {
 		e.dedup.Add(entry)
 	}
 	saved := map[queueLife]savedIndex{}

@@ -18,7 +18,7 @@ func (e *Engine) deliverDue() (dueIn time.Duration, err error) {
 	due, before := e.state.Schedule.Due(now.UnixMilli(), atOnce), e.log.End()
 	targets := make([]delivery, len(due))
 	for i, p := range due {
-		t := e.state.Topics[p.Topic()]
+		t := e.state.Topics[p.Topic]
 		targets[i] = delivery{p.Key, t, len(t.Queues)}
 	}
 	e.mu.Unlock()

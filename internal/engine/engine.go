@@ -78,7 +78,7 @@ type Engine struct {
 	// waiting for the disk.
 	mu            sync.Mutex
 	state         *state.State
-	dedup         dedup.Table
+	dedup         *dedup.Table
 	lastTopic     *state.Topic // saves a map lookup on most puts
 	storedAt      int64        // the newest store time, which never goes back
 	staged        staged
@@ -105,10 +105,7 @@ func open(ctx context.Context, dir string, cfg Config) (*Engine, error) {
 	}
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	e := &Engine{cfg: cfg, fs: vfs.For(dir), dir: dir}
-	e.dedup.Window = int64((cfg.DedupWindow + time.Millisecond - 1) / time.Millisecond)
-	if cfg.DedupWindow > 0 && e.dedup.Window <= 0 { // the sum overflowed
-		e.dedup.Window = cfg.DedupWindow.Milliseconds()
-	}
+	e.dedup = dedup.New(cfg.DedupWindow)
 	e.makeChores()
 	if err := e.openLog(); err != nil {
 		return nil, err

@@ -22,7 +22,7 @@ func (e *Engine) Export(ctx context.Context, dir string) error {
 	return e.whileHeld(ctx, func(ctx context.Context) error {
 		// A copy of the state of its own lets the export take its time.
 		e.mu.Lock()
-		snapshot, pending, end := e.state.Snapshot(), e.state.Schedule.All(), e.log.End()
+		snapshot, pending, end := e.image().Snapshot(), e.image().Pending(), e.log.End()
 		e.mu.Unlock()
 		x := exporter{e: e, state: state.New(e.segmentSize), now: time.Now().UnixMilli()}
 		if err := errors.Join(x.state.Restore(snapshot), e.log.Wait(ctx, end)); err != nil {
@@ -81,7 +81,7 @@ func (x *exporter) config(pending []state.Pending) rocketmq.Config {
 }
 
 func (x *exporter) hasRetries(t *state.Topic, pending []state.Pending) bool {
-	return lagOf(x.state, t) > 0 || slices.ContainsFunc(pending, func(p state.Pending) bool { return p.Topic() == t.Name })
+	return lagOf(x.state, t) > 0 || slices.ContainsFunc(pending, func(p state.Pending) bool { return p.Topic == t.Name })
 }
 
 // lagOf returns how far the owner of a retry topic is from its end.
@@ -101,7 +101,7 @@ func (x *exporter) check(config rocketmq.Config, pending []state.Pending) error 
 	tooFar := slices.IndexFunc(pending, func(p state.Pending) bool { return x.level(p.Due) < 0 })
 	if tooFar >= 0 {
 		p := pending[tooFar]
-		topic := p.Topic()
+		topic := p.Topic
 		if owner := x.state.Topics[topic].Owner; owner.Topic != "" {
 			topic = owner.Topic
 		}

@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/millrace/millrace/commitlog"
@@ -60,7 +61,7 @@ func (e *Engine) recover() error {
 	if err := e.openIndexes(marks, saved.LogOffset, end); err != nil {
 		return err
 	}
-	e.dedup.Expire(time.Now().UnixMilli())
+	e.dedup.Expire(time.Now().UnixMilli(), math.MaxInt)
 	e.checkpointedAt, e.checkpointFrom = saved.LogOffset, saved.LogOffset
 	e.savedTo.Store(saved.LogOffset)
 	e.logRecovery()

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"errors"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -67,10 +68,10 @@ func (e *Engine) trySweep() (dueIn time.Duration, err error) {
 	e.mu.Lock()
 	e.sweepArmed = false
 	e.unstage()
-	e.dedup.Expire(now.UnixMilli())
+	e.dedup.Expire(now.UnixMilli(), math.MaxInt)
 	due := []int64(nil)
-	if ids := e.dedup.Entries(); len(ids) > 0 {
-		due = append(due, ids[0].StoredAt+e.dedup.Window)
+	if at, ok := e.dedup.NextExpiry(); ok {
+		due = append(due, at)
 	}
 	extents, end := e.extents(), e.log.End()
 	e.sweptEntries = e.entries

@@ -15,7 +15,7 @@ func (e *Engine) writeSnapshot(ctx context.Context) (state.Range, error) {
 	d := e.Draft()
 	defer d.Release()
 	e.mu.Lock()
-	data, done := e.state.Snapshot(), make(chan struct{})
+	data, done := e.image().Snapshot(), make(chan struct{})
 	e.snapshotting, e.snapshotDone, e.reviewAt = &d.claim, done, 0
 	e.mu.Unlock()
 	defer func() {
@@ -56,3 +56,5 @@ func (e *Engine) awaitSnapshot(ctx context.Context) error {
 		return fmt.Errorf("%w: the disk has not taken a snapshot of the state in %v", errs.ErrFull, e.patience())
 	}
 }
+
+func (e *Engine) image() *state.Image { return e.state.Capture(func(work func()) { work() }) }

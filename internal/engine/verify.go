@@ -188,7 +188,7 @@ func (v *verifier) noteIfMissing(logOffset int64) {
 
 func (v *verifier) checkPending() {
 	var damaged state.Ranges
-	pending := v.e.state.Schedule.All()
+	pending := v.e.image().Pending()
 	for _, p := range pending {
 		v.noteIfMissing(p.LogOffset)
 	}

@@ -61,7 +61,8 @@ func EncodeOp(op Op) []byte {
 func DecodeOp(body []byte) (Op, error) {
 	c := wire.Decoder(body)
 	var kind uint8
-	if wire.Int(c, &kind); kind == 0 || int(kind) >= len(newOp) {
+	wire.Int(c, &kind)
+	if kind == 0 || int(kind) >= len(newOp) {
 		return nil, fmt.Errorf("%w: the log has a record of kind %d, from a newer format", errs.ErrInvalid, kind)
 	}
 	op := newOp[kind]()
@@ -99,7 +100,9 @@ type DefineTopic struct {
 // Apply implements Op.
 func (op *DefineTopic) Apply(s *State, at int64) {
 	t := s.Grow(op.Name, op.Queues, at)
+	s.unlink(t)
 	t.Policy, t.Owner = op.Policy, op.Owner
+	s.link(t)
 }
 
 func (op *DefineTopic) code(c *wire.Coder) {
@@ -114,10 +117,11 @@ type DeleteTopic struct{ Name string }
 
 // Apply implements Op.
 func (op *DeleteTopic) Apply(s *State, _ int64) {
-	for _, t := range s.Topics {
-		if t.Name == op.Name || t.Owner.Topic == op.Name {
-			s.drop(t)
-		}
+	if t := s.Topics[op.Name]; t != nil {
+		s.drop(t)
+	}
+	for t := range s.retriesFrom[op.Name] {
+		s.drop(t)
 	}
 }
 
@@ -152,15 +156,11 @@ type DeleteGroup struct{ Group string }
 
 // Apply implements Op.
 func (op *DeleteGroup) Apply(s *State, _ int64) {
-	for topic, groups := range s.Subscriptions {
-		if delete(groups, op.Group); len(groups) == 0 {
-			delete(s.Subscriptions, topic)
-		}
+	for topic := range s.TopicsOf(op.Group) {
+		s.unsubscribe(op.Group, topic)
 	}
-	for _, t := range s.Topics {
-		if t.Owner.Group == op.Group {
-			s.drop(t)
-		}
+	for t := range s.retriesOf[op.Group] {
+		s.drop(t)
 	}
 }
 
@@ -252,6 +252,7 @@ func (op *Trim) Apply(s *State, _ int64) {
 		q.First.Store(op.First)
 		q.Next = max(q.Next, op.First)
 		q.Lost.DropBelow(op.First)
+		s.Touch(q.Topic)
 		s.Shrunk = true
 	}
 }
@@ -288,6 +289,7 @@ func (op *Lose) Apply(s *State, _ int64) {
 	if q := s.Queue(op.Queue.Topic, op.Queue.ID); q != nil {
 		q.Lost.Add(op.Offsets)
 		q.Next = max(q.Next, op.Offsets.To)
+		s.Touch(q.Topic)
 	}
 }
 

@@ -2,6 +2,7 @@ package state
 
 import (
 	"cmp"
+	"container/heap"
 	"maps"
 	"slices"
 
@@ -25,56 +26,91 @@ func (k Key) before(other Key) bool {
 // Pending is a delayed message or a retry that waits in the log.
 type Pending struct {
 	Key
-	target *target
+	Topic string // that it is for
 }
 
-// Topic returns the topic that the message is for.
-func (p Pending) Topic() string { return p.target.topic }
-
-type target struct {
-	topic string
-	count int
-}
-
-// Schedule holds the pending messages, 24 bytes for each.
+// Schedule holds the pending messages, 16 bytes for each.
 //
 // Deliveries are logged as a watermark and not one by one. So a snapshot need
 // not list what is pending: that is every pending record in the log that no
 // watermark covers.
 type Schedule struct {
 	segmentSize int64
-	heap        []Pending // container/heap would allocate for each one
 	targets     map[string]*target
-	pins        map[int64]int // how many are in each segment, by its start
-	marks       []Fired       // none of which covers another
+	soonest     targetHeap
+	pins        tally   // how many are in each segment, by its start
+	marks       []Fired // none of which covers another
+	changed     keySet[string]
+}
+
+// target is one topic's pending messages, which so can be dropped at once.
+type target struct {
+	topic string
+	keys  keyHeap
+	pins  tally
+	index int // in soonest, while it has keys
+}
+
+type tally map[int64]int
+
+func (t tally) add(key int64, n int) {
+	t[key] += n
+	if t[key] == 0 {
+		delete(t, key)
+	}
 }
 
 // Add notes a pending record.
 func (s *Schedule) Add(k Key, topic string) {
 	t := s.targets[topic]
 	if t == nil {
-		t = &target{topic: topic}
+		t = &target{topic: topic, pins: tally{}}
 		s.targets[topic] = t
 	}
-	t.count++
-	s.pins[k.LogOffset-k.LogOffset%s.segmentSize]++
-	s.push(Pending{k, t})
+	s.pin(t, k, +1)
+	s.push(t, k)
 }
 
-func (s *Schedule) forget(p Pending) {
-	if p.target.count--; p.target.count == 0 {
-		delete(s.targets, p.target.topic)
+func (s *Schedule) pin(t *target, k Key, n int) {
+	segment := k.LogOffset - k.LogOffset%s.segmentSize
+	s.pins.add(segment, n)
+	t.pins.add(segment, n)
+	s.changed.add(t.topic)
+	if len(t.pins) == 0 {
+		delete(s.targets, t.topic)
 	}
-	segment := p.LogOffset - p.LogOffset%s.segmentSize
-	if s.pins[segment]--; s.pins[segment] == 0 {
-		delete(s.pins, segment)
+}
+
+func (s *Schedule) push(t *target, k Key) {
+	t.keys.push(k)
+	if t.keys.len == 1 {
+		heap.Push(&s.soonest, t)
+	} else if t.keys.at(0) == k {
+		heap.Fix(&s.soonest, t.index)
 	}
+}
+
+// popped is a key that is out of the heaps, and still counted.
+type popped struct {
+	Key
+	from *target
+}
+
+func (s *Schedule) pop() popped {
+	t := s.soonest[0]
+	k := t.keys.pop()
+	if t.keys.len == 0 {
+		heap.Pop(&s.soonest)
+	} else if len(s.soonest) > 1 {
+		heap.Fix(&s.soonest, 0)
+	}
+	return popped{k, t}
 }
 
 // Count returns how many messages are pending for a topic.
 func (s *Schedule) Count(topic string) int {
 	if t := s.targets[topic]; t != nil {
-		return t.count
+		return t.keys.len
 	}
 	return 0
 }
@@ -84,25 +120,23 @@ func (s *Schedule) Pins(segment int64) bool { return s.pins[segment] > 0 }
 
 // Earliest returns the message that is due first.
 func (s *Schedule) Earliest() (k Key, ok bool) {
-	if len(s.heap) == 0 {
+	if len(s.soonest) == 0 {
 		return Key{}, false
 	}
-	return s.heap[0].Key, true
-}
-
-// All returns a copy of the pending messages, in the order they are due.
-func (s *Schedule) All() []Pending {
-	return slices.SortedFunc(slices.Values(s.heap), func(a, b Pending) int { return a.compare(b.Key) })
+	return s.soonest[0].keys.at(0), true
 }
 
 // Due returns, in order, up to limit messages that are due by now. They stay
 // pending until a Fired covers them.
-func (s *Schedule) Due(now int64, limit int) (due []Pending) {
-	for len(due) < limit && len(s.heap) > 0 && s.heap[0].Due <= now {
-		due = append(due, s.pop())
+func (s *Schedule) Due(now int64, limit int) []Pending {
+	var taken []popped
+	for k, ok := s.Earliest(); ok && k.Due <= now && len(taken) < limit; k, ok = s.Earliest() {
+		taken = append(taken, s.pop())
 	}
-	for _, p := range slices.Backward(due) {
-		s.push(p)
+	due := make([]Pending, len(taken))
+	for i, p := range slices.Backward(taken) {
+		due[i] = Pending{p.Key, p.from.topic}
+		s.push(p.from, p.Key)
 	}
 	return due
 }
@@ -113,88 +147,49 @@ func (s *Schedule) Delivered(k Key) bool {
 }
 
 func (s *Schedule) fire(f Fired) {
-	var later []Pending // put since the delivery was prepared
-	for len(s.heap) > 0 && !f.Through.before(s.heap[0].Key) {
-		if p := s.pop(); p.LogOffset < f.Before {
-			s.forget(p)
+	var later []popped // put since the delivery was prepared
+	for k, ok := s.Earliest(); ok && !f.Through.before(k); k, ok = s.Earliest() {
+		p := s.pop()
+		if p.LogOffset < f.Before {
+			s.pin(p.from, p.Key, -1)
 		} else {
 			later = append(later, p)
 		}
 	}
 	for _, p := range later {
-		s.push(p)
+		s.push(p.from, p.Key)
 	}
-	if cap(s.heap) > 1024 && cap(s.heap) > 4*len(s.heap) {
-		s.heap = slices.Clone(s.heap)
-	}
-	s.marks = append(slices.DeleteFunc(s.marks, func(old Fired) bool { return old.Before <= f.Before && !f.Through.before(old.Through) }), f)
+	covered := func(old Fired) bool { return old.Before <= f.Before && !f.Through.before(old.Through) }
+	s.marks = append(slices.DeleteFunc(s.marks, covered), f)
 }
 
+// drop forgets a topic's pending messages.
+func (s *Schedule) drop(topic string) {
+	t := s.targets[topic]
+	if t == nil {
+		return
+	}
+	for segment, n := range t.pins {
+		s.pins.add(segment, -n)
+	}
+	heap.Remove(&s.soonest, t.index)
+	delete(s.targets, topic)
+	s.changed.add(topic)
+}
+
+// removeIf goes through all that is pending, and so is only for Open and Repair.
 func (s *Schedule) removeIf(doomed func(Pending) bool) {
-	all := s.heap
-	s.heap = s.heap[:0]
-	for _, p := range all {
-		if doomed(p) {
-			s.forget(p)
-		} else {
-			s.push(p)
-		}
-	}
-}
-
-// The heap is four-way, which halves the cache misses of a deep one.
-const fanOut = 4
-
-func (s *Schedule) push(p Pending) {
-	i := len(s.heap)
-	s.heap = append(s.heap, p)
-	for ; i > 0 && p.before(s.heap[(i-1)/fanOut].Key); i = (i - 1) / fanOut {
-		s.heap[i] = s.heap[(i-1)/fanOut]
-	}
-	s.heap[i] = p
-}
-
-func (s *Schedule) pop() Pending {
-	n := len(s.heap) - 1
-	top, last := s.heap[0], s.heap[n]
-	i := 0
-	for least := 1; least < n; least = fanOut*i + 1 {
-		for child, end := least+1, min(least+fanOut, n); child < end; child++ {
-			if s.heap[child].before(s.heap[least].Key) {
-				least = child
+	for _, t := range slices.Collect(maps.Values(s.targets)) {
+		s.drop(t.topic)
+		for i := range t.keys.len {
+			if k := t.keys.at(i); !doomed(Pending{k, t.topic}) {
+				s.Add(k, t.topic)
 			}
 		}
-		if !s.heap[least].before(last.Key) {
-			break
-		}
-		s.heap[i], i = s.heap[least], least
 	}
-	s.heap[i] = last
-	s.heap = s.heap[:n]
-	return top
 }
 
-// EncodePending writes the pending messages, for a checkpoint.
-func (s *Schedule) EncodePending(c *wire.Coder) {
-	topics := slices.Sorted(maps.Keys(s.targets))
-	wire.Slice(c, &topics, (*wire.Coder).Text)
-	numbers := make(map[*target]int, len(topics))
-	for i, topic := range topics {
-		numbers[s.targets[topic]] = i
-	}
-	var last Pending
-	number := 0
-	wire.Slice(c, &s.heap, func(c *wire.Coder, p *Pending) {
-		if p.target != last.target {
-			number = numbers[p.target]
-		}
-		step := Key{p.Due - last.Due, p.LogOffset - last.LogOffset}
-		codePending(c, &step, &number)
-		last = *p
-	})
-}
-
-// DecodePending is the inverse of EncodePending.
+// DecodePending is the inverse of Image.EncodePending.
 func (s *Schedule) DecodePending(c *wire.Coder) {
 	var topics []string
 	wire.Slice(c, &topics, (*wire.Coder).Text)
@@ -204,7 +199,8 @@ func (s *Schedule) DecodePending(c *wire.Coder) {
 		var number int
 		codePending(c, &step, &number)
 		last = Key{last.Due + step.Due, last.LogOffset + step.LogOffset}
-		if c.Require(number >= 0 && number < len(topics) && last.LogOffset >= 0); c.Err() == nil {
+		c.Require(number >= 0 && number < len(topics) && last.LogOffset >= 0)
+		if c.Err() == nil {
 			s.Add(last, topics[number])
 		}
 	})
@@ -214,4 +210,26 @@ func codePending(c *wire.Coder, step *Key, topic *int) {
 	wire.Int(c, &step.Due)
 	wire.Int(c, &step.LogOffset)
 	wire.Int(c, topic)
+}
+
+// targetHeap implements heap.Interface.
+type targetHeap []*target
+
+func (h targetHeap) Len() int           { return len(h) }
+func (h targetHeap) Less(i, j int) bool { return h[i].keys.at(0).before(h[j].keys.at(0)) }
+
+func (h targetHeap) Swap(i, j int) {
+	h[i], h[j] = h[j], h[i]
+	h[i].index, h[j].index = i, j
+}
+
+func (h *targetHeap) Push(x any) {
+	t, _ := x.(*target)
+	t.index = len(*h)
+	*h = append(*h, t)
+}
+
+func (h *targetHeap) Pop() any {
+	*h = slices.Delete(*h, len(*h)-1, len(*h))
+	return nil
 }

@@ -1,15 +1,13 @@
 package state
 
 import (
-	"maps"
-	"slices"
 	"strings"
 
 	"github.com/millrace/millrace/internal/wire"
 )
 
-// image is the state in the form that is stored.
-type image struct {
+// snapshot is the state in the form that is stored. An Image has it in encoded pieces.
+type snapshot struct {
 	topics        []*Topic
 	subscriptions []subscriptionImage
 	marks         []Fired
@@ -27,35 +25,17 @@ type cursorImage struct {
 	*Cursor
 }
 
-// Snapshot encodes all of the state but the list of pending messages.
-func (s *State) Snapshot() []byte {
-	im := image{topics: s.SortedTopics(), marks: s.Schedule.marks, excused: s.Excused, shrunk: s.Shrunk}
-	for _, topic := range slices.Sorted(maps.Keys(s.Subscriptions)) {
-		for _, group := range slices.Sorted(maps.Keys(s.Subscriptions[topic])) {
-			sub, cursors := s.Subscriptions[topic][group], []cursorImage(nil)
-			for _, id := range slices.Sorted(maps.Keys(sub)) {
-				if sub[id].Set {
-					cursors = append(cursors, cursorImage{id, sub[id]})
-				}
-			}
-			im.subscriptions = append(im.subscriptions, subscriptionImage{topic, group, cursors})
-		}
-	}
-	var c wire.Coder
-	im.code(&c)
-	return c.Rest()
-}
-
 // Restore replaces the state by a snapshot. The pending messages stay, unless the
 // snapshot shows them delivered or their topic deleted.
-func (s *State) Restore(snapshot []byte) error {
-	var im image
-	c := wire.Decoder(snapshot)
-	if im.code(c); c.Err() != nil {
+func (s *State) Restore(encoded []byte) error {
+	var im snapshot
+	c := wire.Decoder(encoded)
+	im.code(c)
+	if c.Err() != nil {
 		return c.Err()
 	}
 	old := s.Topics
-	s.Topics, s.dirs = map[string]*Topic{}, map[string]bool{}
+	s.empty()
 	for _, t := range im.topics {
 		s.add(t)
 	}
@@ -64,7 +44,6 @@ func (s *State) Restore(snapshot []byte) error {
 			s.Dropped = append(s.Dropped, was)
 		}
 	}
-	clear(s.Subscriptions)
 	for _, si := range im.subscriptions {
 		sub := s.subscription(si.group, si.topic)
 		for _, ci := range si.cursors {
@@ -73,19 +52,25 @@ func (s *State) Restore(snapshot []byte) error {
 	}
 	s.Excused, s.Shrunk, s.Schedule.marks = im.excused, im.shrunk, im.marks
 	s.Schedule.removeIf(func(p Pending) bool {
-		t := s.Topics[p.Topic()]
+		t := s.Topics[p.Topic]
 		return t == nil || p.LogOffset < t.Born || s.Schedule.Delivered(p.Key) || s.Excused.Contains(p.LogOffset)
 	})
 	return nil
 }
 
-func (im *image) code(c *wire.Coder) {
+func (im *snapshot) code(c *wire.Coder) {
 	wire.Slice(c, &im.topics, codeTopic)
-	wire.Slice(c, &im.subscriptions, func(c *wire.Coder, si *subscriptionImage) {
-		c.Text(&si.topic)
-		c.Text(&si.group)
-		wire.Slice(c, &si.cursors, codeCursor)
-	})
+	wire.Slice(c, &im.subscriptions, func(c *wire.Coder, si *subscriptionImage) { si.code(c) })
+	im.codeEnding(c)
+}
+
+func (si *subscriptionImage) code(c *wire.Coder) {
+	c.Text(&si.topic)
+	c.Text(&si.group)
+	wire.Slice(c, &si.cursors, codeCursor)
+}
+
+func (im *snapshot) codeEnding(c *wire.Coder) {
 	wire.Slice(c, &im.marks, func(c *wire.Coder, f *Fired) { f.code(c) })
 	im.excused.code(c)
 	c.Bool(&im.shrunk)
@@ -121,13 +106,16 @@ func (q *Queue) code(c *wire.Coder) {
 	codeOffset(c, &first)
 	codeOffset(c, &q.Next)
 	c.Require(first <= q.Next)
-	q.First.Store(first)
+	if first != q.First.Load() { // only in decoding
+		q.First.Store(first)
+	}
 	q.Lost.code(c)
 }
 
 func codeSettings(c *wire.Coder, policy **Policy, owner *Owner) {
 	has := *policy != nil
-	if c.Bool(&has); has {
+	c.Bool(&has)
+	if has {
 		if *policy == nil {
 			*policy = new(Policy)
 		}

@@ -3,12 +3,14 @@
 //
 // The same code changes it as records are appended and as they are replayed, so
 // a reopened store cannot disagree with the one that wrote the log. The caller
-// holds one lock around all of it; only the atomic fields may be read without.
+// holds one lock around all of it; only the atomic fields may be read without. An op
+// costs in proportion to what it changes, and a Capture goes in steps.
 package state
 
 import (
 	"cmp"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 	"strings"
@@ -18,6 +20,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/millrace/millrace/consumequeue"
+	"github.com/millrace/millrace/internal/errs"
 )
 
 // The store's own records are on the topic System, which has no index. Every
@@ -27,6 +30,10 @@ const (
 	OpQueue      = 0
 	PendingQueue = 1
 )
+
+// TakeoverGroup's cursors say how far a broker's delayed messages and retries have been
+// turned into the store's own.
+const TakeoverGroup = System
 
 // MaxQueues is the most that a topic can have.
 const MaxQueues = 1 << 16
@@ -47,15 +54,31 @@ type State struct {
 	// Dropped lists deleted topics whose index files are yet to be removed.
 	Dropped []*Topic
 
+	QueueCount, SubscriptionCount int
+
 	dirs map[string]bool // the topics' directories, in lower case
+	// The topics that each group subscribes to, and the hidden ones of its retries.
+	subscribed  relation[string]
+	retriesOf   relation[*Topic]
+	retriesFrom relation[*Topic] // the same, by the topic that they are from
+	retryTopics map[Owner]*Topic
+
+	changedTopics        keySet[string]
+	changedSubscriptions keySet[Owner]
 }
 
 // New returns the state of an empty log.
 func New(segmentSize int64) *State {
-	return &State{
-		Topics: map[string]*Topic{}, Subscriptions: map[string]map[string]Subscription{}, dirs: map[string]bool{},
-		Schedule: Schedule{segmentSize: segmentSize, targets: map[string]*target{}, pins: map[int64]int{}},
-	}
+	s := &State{Schedule: Schedule{segmentSize: segmentSize, targets: map[string]*target{}, pins: tally{}}}
+	s.empty()
+	return s
+}
+
+// empty leaves no topic and no subscription.
+func (s *State) empty() {
+	s.Topics, s.dirs, s.QueueCount = map[string]*Topic{}, map[string]bool{}, 0
+	s.Subscriptions, s.subscribed, s.SubscriptionCount = map[string]map[string]Subscription{}, relation[string]{}, 0
+	s.retriesOf, s.retriesFrom, s.retryTopics = relation[*Topic]{}, relation[*Topic]{}, map[Owner]*Topic{}
 }
 
 // Policy says when a topic's messages may be dropped.
@@ -95,11 +118,12 @@ type Queue struct {
 	Next  int64
 	Lost  Ranges // offsets that Repair gave up
 
-	// The rest is the engine's, and does not outlive the process.
+	// The rest is the journal's, and does not outlive the process.
 	Visible  atomic.Int64 // readers see the offsets below it
 	Index    atomic.Pointer[consumequeue.Queue]
 	Watchers []*Watcher
 	Head     Head
+	ListedIn int64 // the last of the journal's backlogs to have it
 }
 
 // Watcher is woken once, when its queue has changed.
@@ -111,45 +135,44 @@ type Head struct {
 	Offset, LogOffset, StoredAt int64
 }
 
-// Subscription is a group's cursors in a topic, by queue id.
-type Subscription map[int]*Cursor
-
-// Cursor is a group's progress through a queue.
-type Cursor struct {
-	Set   bool   // false until the first commit; the group is then at the oldest
-	Next  int64  // all below it is finished
-	Done  Ranges // finished out of order, beyond Next
-	Stall Stall
-	// Epoch counts the commits that moved the cursor under its consumers.
-	Epoch atomic.Int64
-}
-
-// Stall is an ordered consumer's failed delivery, waiting for its retry.
-type Stall struct {
-	Range
-	Retries int
-	Due     int64 // Unix milliseconds
-}
-
-// Position returns the offset from which the group has not finished q.
-func (c *Cursor) Position(q *Queue) int64 {
-	if c == nil || !c.Set {
-		return q.First.Load()
-	}
-	return c.Next
-}
-
-// Finished reports whether the group is done with an offset.
-func (c *Cursor) Finished(offset int64) bool {
-	return c.Set && (offset < c.Next || c.Done.Contains(offset))
-}
-
 // Queue returns a queue, or nil.
 func (s *State) Queue(topic string, id int) *Queue {
 	if t := s.Topics[topic]; t != nil && id >= 0 && id < len(t.Queues) {
 		return t.Queues[id]
 	}
 	return nil
+}
+
+// UserQueue returns a queue that users may see, or ErrNotFound.
+func (s *State) UserQueue(topic string, id int) (*Queue, error) {
+	t := s.Topics[topic]
+	if t == nil || Hidden(topic) {
+		return nil, fmt.Errorf("%w: topic %.300q", errs.ErrNotFound, topic)
+	}
+	if id < 0 || id >= len(t.Queues) {
+		return nil, fmt.Errorf("%w: topic %q has queues 0 to %d, and no queue %d", errs.ErrNotFound, topic, len(t.Queues)-1, id)
+	}
+	return t.Queues[id], nil
+}
+
+// OutOfRange returns the error for an offset outside a queue's bounds.
+func (q *Queue) OutOfRange(offset, first, next int64) error {
+	return fmt.Errorf("%w: offset %d in %s/%d, whose first is %d and next is %d", errs.ErrOutOfRange, offset, q.Topic.Name, q.ID, first, next)
+}
+
+// EachQueue yields the queues in no order, and calls spend after each. The state may change
+// in there. A queue that exists all the while comes once.
+func (s *State) EachQueue(spend func(cost int)) iter.Seq[*Queue] {
+	return func(yield func(*Queue) bool) {
+		for _, t := range s.Topics {
+			for _, q := range t.Queues {
+				if !yield(q) {
+					return
+				}
+				spend(1)
+			}
+		}
+	}
 }
 
 // SortedTopics returns the topics by name, hidden ones too.
@@ -175,11 +198,32 @@ func (s *State) Grow(name string, queues int, at int64) *Topic {
 	}
 	for len(t.Queues) < queues {
 		t.Queues = append(t.Queues, &Queue{Topic: t, ID: len(t.Queues), Born: at})
+		s.QueueCount++
 	}
+	s.Touch(t)
 	return t
 }
 
-func (s *State) add(t *Topic) { s.Topics[t.Name], s.dirs[strings.ToLower(t.Dir)] = t, true }
+// Touch says that a topic or one of its queues has changed, other than by an op.
+func (s *State) Touch(t *Topic) { s.changedTopics.add(t.Name) }
+
+// BeginAgain starts a topic's offsets over. Its pending messages stay, since some may be new.
+func (s *State) BeginAgain(t *Topic, at int64) {
+	t.Born = at
+	for i := range t.Queues {
+		t.Queues[i] = &Queue{Topic: t, ID: i, Born: at}
+	}
+	for _, sub := range s.Subscriptions[t.Name] {
+		clear(sub)
+	}
+}
+
+func (s *State) add(t *Topic) {
+	s.Topics[t.Name] = t
+	s.dirs[strings.ToLower(t.Dir)] = true
+	s.QueueCount += len(t.Queues)
+	s.link(t)
+}
 
 // freeDir returns the topic's name, as RocketMQ has it, unless some system would
 // take that for a device or for another topic's.
@@ -198,29 +242,13 @@ func (s *State) drop(t *Topic) {
 	t.Deleted.Store(true)
 	delete(s.Topics, t.Name)
 	delete(s.dirs, strings.ToLower(t.Dir))
-	delete(s.Subscriptions, t.Name)
-	if s.Schedule.Count(t.Name) > 0 {
-		s.Schedule.removeIf(func(p Pending) bool { return p.Topic() == t.Name })
+	s.QueueCount -= len(t.Queues)
+	s.unlink(t)
+	s.Touch(t)
+	for group := range s.Subscriptions[t.Name] {
+		s.unsubscribe(group, t.Name)
 	}
-	s.Dropped, s.Shrunk = append(s.Dropped, t), true
-}
-
-// subscription returns a group's subscription to a topic, making it if need be.
-func (s *State) subscription(group, topic string) Subscription {
-	if s.Subscriptions[topic] == nil {
-		s.Subscriptions[topic] = map[string]Subscription{}
-	}
-	if s.Subscriptions[topic][group] == nil {
-		s.Subscriptions[topic][group] = Subscription{}
-	}
-	return s.Subscriptions[topic][group]
-}
-
-// Cursor returns a group's cursor in a queue, making it if need be.
-func (s *State) Cursor(group string, q *Queue) *Cursor {
-	sub := s.subscription(group, q.Topic.Name)
-	if sub[q.ID] == nil {
-		sub[q.ID] = new(Cursor)
-	}
-	return sub[q.ID]
+	s.Schedule.drop(t.Name)
+	s.Dropped = append(s.Dropped, t)
+	s.Shrunk = true
 }

@@ -60,8 +60,8 @@ func FuzzSnapshot(f *testing.F) {
 	s := populated()
 	s.Schedule.Add(Key{50, 60}, "t")
 	var pending wire.Coder
-	s.Schedule.EncodePending(&pending)
-	f.Add(s.Snapshot(), pending.Rest())
+	capture(s).EncodePending(&pending)
+	f.Add(capture(s).Snapshot(), pending.Rest())
 	f.Fuzz(func(t *testing.T, snapshot, pending []byte) {
 		s := New(4096)
 		s.Schedule.DecodePending(wire.Decoder(pending))
@@ -75,8 +75,8 @@ func FuzzSnapshot(f *testing.F) {
 
 func checkRestores(t *testing.T, s *State) {
 	again := New(4096)
-	check.OK(t, again.Restore(s.Snapshot()))
-	check.Equal(t, again.Snapshot(), s.Snapshot())
+	check.OK(t, again.Restore(capture(s).Snapshot()))
+	check.Equal(t, describe(t, capture(again).Snapshot()), describe(t, capture(s).Snapshot()))
 }
 
 func TestRangesMatchASet(t *testing.T) {

@@ -21,6 +21,9 @@ type Coder struct {
 	err      error
 }
 
+// Encoder returns a Coder that appends to b.
+func Encoder(b []byte) *Coder { return &Coder{buf: b} }
+
 // Decoder returns a Coder that reads b.
 func Decoder(b []byte) *Coder { return &Coder{buf: b, decoding: true} }
 
