@@ -52,7 +52,7 @@ func (s *Store) Consume(ctx context.Context, sub Subscription, h func(context.Co
 		return err
 	}
 	call.Handle, call.BatchSize = h, 1
-	return s.groups.Run(ctx, call)
+	return s.engine.Consumers.Run(ctx, call)
 }
 
 // ConsumeBatch is [Store.Consume] with up to sub.BatchSize messages at a time. It
@@ -65,7 +65,7 @@ func (s *Store) ConsumeBatch(ctx context.Context, sub Subscription, h func(conte
 		return err
 	}
 	call.HandleBatch = h
-	return s.groups.Run(ctx, call)
+	return s.engine.Consumers.Run(ctx, call)
 }
 
 func (s *Store) call(ctx context.Context, sub Subscription, hasHandler bool) (c consume.Call, err error) {
@@ -110,5 +110,5 @@ func (s *Store) Redrive(ctx context.Context, group string) (int, error) {
 	if err := s.checkWith(ctx); err != nil {
 		return 0, err
 	}
-	return s.engine.Redrive(ctx, group)
+	return s.engine.Office.Redrive(ctx, group)
 }

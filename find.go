@@ -16,7 +16,7 @@ func (s *Store) OffsetAt(q Queue, t time.Time) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return s.engine.OffsetAt(queue, millis(t))
+	return s.engine.Records.OffsetAt(queue, millis(t))
 }
 
 // millis is t.UnixMilli, for times too far off for that as well.
@@ -44,7 +44,7 @@ func (s *Store) FindByKeyBetween(topic, key string, from, to time.Time) iter.Seq
 	if !to.IsZero() {
 		stored.To = millis(to.Add(time.Millisecond - 1))
 	}
-	return s.engine.FindByKey(topic, key, stored)
+	return s.engine.Records.FindByKey(topic, key, stored)
 }
 
 // FindByID returns the oldest message of a topic that has this id, or the one with
@@ -54,5 +54,5 @@ func (s *Store) FindByID(topic, id string) (Record, error) {
 	if err := s.check(); err != nil {
 		return Record{}, err
 	}
-	return s.engine.FindByID(topic, id)
+	return s.engine.Records.FindByID(topic, id)
 }

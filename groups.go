@@ -3,7 +3,8 @@ package millrace
 import (
 	"context"
 
-	"github.com/millrace/millrace/internal/engine"
+	"github.com/millrace/millrace/internal/journal"
+	"github.com/millrace/millrace/internal/state"
 )
 
 // CommitOffset sets the offset that a group reads next in a queue: a number,
@@ -14,7 +15,7 @@ import (
 // A group's name is 1 to 120 of the characters that a topic's may have.
 func (s *Store) CommitOffset(ctx context.Context, group string, q Queue, next int64) error {
 	return s.Update(ctx, func(tx *Tx) error {
-		return tx.add(true, func(d *engine.Draft) error { return d.CommitOffset(group, q.Topic, q.ID, next) })
+		return tx.add(true, func(d *journal.Draft) error { return s.engine.Office.CommitOffset(d, group, state.Ref(q), next) })
 	})
 }
 
@@ -25,7 +26,7 @@ func (s *Store) CommittedOffset(group string, q Queue) (int64, error) {
 	if err := s.check(); err != nil {
 		return 0, err
 	}
-	return s.engine.CommittedOffset(group, q.Topic, q.ID)
+	return s.engine.Office.CommittedOffset(group, state.Ref(q))
 }
 
 // Groups returns the names of the groups, sorted.
@@ -33,7 +34,7 @@ func (s *Store) Groups() ([]string, error) {
 	if err := s.check(); err != nil {
 		return nil, err
 	}
-	return s.engine.Groups()
+	return s.engine.Office.Groups()
 }
 
 // DeleteGroup deletes a group's offsets and pending retries, so that it no longer
@@ -43,5 +44,5 @@ func (s *Store) DeleteGroup(ctx context.Context, group string) error {
 	if err := s.checkWith(ctx); err != nil {
 		return err
 	}
-	return s.engine.DeleteGroup(ctx, group, func() error { return s.groups.CheckIdle(group) })
+	return s.engine.Office.DeleteGroup(ctx, group, func() error { return s.engine.Consumers.CheckIdle(group) })
 }

@@ -7,7 +7,7 @@ import (
 
 	"github.com/millrace/millrace/batch"
 	"github.com/millrace/millrace/codec"
-	"github.com/millrace/millrace/internal/engine"
+	"github.com/millrace/millrace/internal/journal"
 	"github.com/millrace/millrace/internal/record"
 )
 
@@ -42,8 +42,8 @@ func (r Receipt) OffsetID() string {
 	return codec.OffsetID(codec.Host{IP: binary.BigEndian.AppendUint32(nil, r.origin)}, r.LogOffset)
 }
 
-func (s *Store) receipt(r *engine.Result, givenID string) Receipt {
-	return Receipt{r.QueueID, r.Offset, r.LogOffset, r.Duplicate, s.engine.Origin(), givenID, r.ID}
+func (s *Store) receipt(r *journal.Result, givenID string) Receipt {
+	return Receipt{r.QueueID, r.Offset, r.LogOffset, r.Duplicate, s.engine.Journal.Origin, givenID, r.ID}
 }
 
 // PutOption adjusts a put. The zero PutOption does nothing.
@@ -61,7 +61,7 @@ func ToQueue(id int) PutOption { return PutOption{chosen: true, queue: id} }
 func WithProperties(p map[string]string) PutOption { return PutOption{properties: p} }
 
 func resolve(opts []PutOption) (queue int, shared codec.Properties, err error) {
-	queue = engine.AnyQueue
+	queue = journal.AnyQueue
 	for _, opt := range opts {
 		switch {
 		case opt.chosen && opt.queue < 0:
@@ -92,7 +92,7 @@ func (s *Store) Put(ctx context.Context, m Message, opts ...PutOption) (Receipt,
 	if err != nil {
 		return Receipt{}, err
 	}
-	p := s.engine.Parcel()
+	p := s.engine.Journal.Parcel()
 	defer p.Release()
 	if !p.Pack(&m, shared) {
 		return s.putByDraft(ctx, &m, queue, shared)
@@ -101,12 +101,12 @@ func (s *Store) Put(ctx context.Context, m Message, opts ...PutOption) (Receipt,
 	if !p.Stored() {
 		return Receipt{}, err
 	}
-	return Receipt{p.QueueID, p.Offset, p.LogOffset, false, s.engine.Origin(), m.ID, p.Parts()[0].ID}, err
+	return Receipt{p.QueueID, p.Offset, p.LogOffset, false, s.engine.Journal.Origin, m.ID, p.Parts()[0].ID}, err
 }
 
 // putByDraft is the general path, for what is delayed, deduplicated or wrong.
 func (s *Store) putByDraft(ctx context.Context, m *Message, queue int, shared codec.Properties) (Receipt, error) {
-	d := s.engine.Draft()
+	d := s.engine.Journal.Draft()
 	defer d.Release()
 	if err := d.Put(m, queue, shared); err != nil {
 		return Receipt{}, err
@@ -131,7 +131,7 @@ func (s *Store) PutBatch(ctx context.Context, b batch.MessageBatch, opts ...PutO
 	if err != nil {
 		return nil, err
 	}
-	p := s.engine.Parcel()
+	p := s.engine.Journal.Parcel()
 	defer p.Release()
 	if !p.PackBatch(b, shared) {
 		return s.putBatchByDraft(ctx, b, queue, shared)
@@ -145,7 +145,7 @@ func (s *Store) PutBatch(ctx context.Context, b batch.MessageBatch, opts ...PutO
 	for i := range receipts {
 		r := &receipts[i]
 		r.QueueID, r.Offset, r.LogOffset = p.QueueID, p.Offset+int64(i), logOffset
-		r.origin, r.generatedID = s.engine.Origin(), parts[i].ID
+		r.origin, r.generatedID = s.engine.Journal.Origin, parts[i].ID
 		if b[i].ID != "" { // even storing "" costs a write barrier
 			r.givenID = b[i].ID
 		}
@@ -155,7 +155,7 @@ func (s *Store) PutBatch(ctx context.Context, b batch.MessageBatch, opts ...PutO
 }
 
 func (s *Store) putBatchByDraft(ctx context.Context, b []Message, queue int, shared codec.Properties) ([]Receipt, error) {
-	d := s.engine.Draft()
+	d := s.engine.Journal.Draft()
 	defer d.Release()
 	if err := d.PutBatch(b, queue, shared); err != nil {
 		return nil, err
@@ -176,5 +176,5 @@ func (s *Store) Sync(ctx context.Context) error {
 	if err := s.checkWith(ctx); err != nil {
 		return err
 	}
-	return s.engine.Sync(ctx)
+	return s.engine.Journal.Sync(ctx)
 }

@@ -36,7 +36,7 @@ func TestBothPutPathsAgree(t *testing.T) {
 				check.OK(t, err)
 				got, want := make([]Receipt, 1), make([]Receipt, 1)
 				var gotErr, wantErr error
-				p := stores[0].engine.Parcel()
+				p := stores[0].engine.Journal.Parcel()
 				var packed bool
 				if len(msgs) == 1 && g.IntN(4) > 0 {
 					packed = p.Pack(&msgs[0], shared)

@@ -8,7 +8,7 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/millrace/millrace/internal/engine"
+	"github.com/millrace/millrace/internal/reader"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -16,9 +16,9 @@ import (
 // slip in arithmetic is ErrOutOfRange and not one of these.
 const (
 	// Oldest is the first message that the queue still has.
-	Oldest int64 = engine.Oldest
+	Oldest int64 = reader.Oldest
 	// Newest is the queue's end when the loop begins: only what is put later.
-	Newest int64 = engine.Newest
+	Newest int64 = reader.Newest
 )
 
 // ReadOption adjusts a read. The zero ReadOption does nothing.
@@ -34,7 +34,7 @@ func (s *Store) queue(q Queue) (*state.Queue, error) {
 	if err := s.check(); err != nil {
 		return nil, err
 	}
-	return s.engine.Queue(q.Topic, q.ID)
+	return s.engine.Journal.Queue(q.Topic, q.ID)
 }
 
 // Bounds returns the offset of a queue's oldest message, and the offset after its
@@ -53,10 +53,10 @@ func (s *Store) Get(q Queue, offset int64) (Record, error) {
 	if err != nil {
 		return Record{}, err
 	}
-	r := s.engine.Reader(queue, offset, nil)
+	r := s.engine.Records.Reader(queue, offset, nil)
 	r.End = offset + 1
 	if first, next := queue.First.Load(), queue.Visible.Load(); offset < first || offset >= next {
-		return Record{}, fmt.Errorf("%w: offset %d in %s/%d, whose first is %d and next is %d", ErrOutOfRange, offset, q.Topic, q.ID, first, next)
+		return Record{}, queue.OutOfRange(offset, first, next)
 	}
 	err = r.Load(0)
 	var rec Record
@@ -132,7 +132,7 @@ func placeOf(q Queue, offset int64) Record {
 
 // walk is one loop of Read, Follow or Scan.
 type walk struct {
-	*engine.Reader
+	*reader.Reader
 	follow bool
 	oldest bool // it is yet to begin, wherever the queue then does
 }
@@ -142,7 +142,7 @@ func (s *Store) walk(ctx context.Context, q Queue, from int64, tags []string, fo
 	if err = cmp.Or(s.checkWith(ctx), err); err != nil {
 		return walk{}, err
 	}
-	w := walk{Reader: s.engine.Reader(queue, from, tags), follow: follow, oldest: from == Oldest}
+	w := walk{Reader: s.engine.Records.Reader(queue, from, tags), follow: follow, oldest: from == Oldest}
 	if from == Newest {
 		w.Next = queue.Visible.Load()
 	}
@@ -179,13 +179,13 @@ func (w *walk) load() error {
 	for w.oldest {
 		first := &w.Queue().First
 		w.Next = first.Load()
-		err := w.Load(engine.ScanSize)
+		err := w.Load(reader.ScanSize)
 		if !errors.Is(err, ErrOutOfRange) || w.Next >= first.Load() {
 			w.oldest = false
 			return err
 		}
 	}
-	return w.Load(engine.ScanSize)
+	return w.Load(reader.ScanSize)
 }
 
 // skip moves past a damaged message, and returns its offset.

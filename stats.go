@@ -1,6 +1,9 @@
 package millrace
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // Stats describes a store at one moment. Counts and times are since Open.
 type Stats struct {
@@ -54,22 +57,25 @@ type GroupStats struct {
 }
 
 // Stats returns the store's present state, or after Close its last. It does no
-// I/O, and its cost follows the number of queues and groups.
+// I/O, and its cost follows the number of queues and groups. Puts go on meanwhile, so
+// among a thousand or more of those, each is of a moment of its own.
 func (s *Store) Stats() Stats {
 	if s.check() != nil {
 		return Stats{}
 	}
-	e := s.engine.Stats()
+	j := s.engine.Journal
+	held, tally, log := s.engine.Topics.Stats(), j.Tally(), j.Log.Status()
 	stats := Stats{
-		LogFirst: e.Log.First, LogDurable: e.Log.Durable, LogEnd: e.Log.End, Segments: e.Log.Segments, DiskBytes: e.DiskBytes,
-		Puts: e.Puts, Duplicates: e.Duplicates, PutTime: e.PutTime, Syncs: e.Log.Flushes, SyncTime: e.Log.FlushTime,
-		PendingDelays: e.PendingDelays, PendingRetries: e.PendingRetries, DeadLetters: e.DeadLetters,
-		Overtaken: e.Overtaken, Undeliverable: e.Undeliverable, Failure: e.Log.Failure,
+		LogFirst: log.First, LogDurable: log.Durable, LogEnd: log.End, Segments: log.Segments, DiskBytes: tally.DiskUse + j.Backstage.Ahead(),
+		Puts: tally.Puts, Duplicates: tally.Duplicates, PutTime: tally.PutTime, Syncs: log.Flushes, SyncTime: log.FlushTime,
+		PendingDelays: held.PendingDelays, PendingRetries: held.PendingRetries, DeadLetters: held.DeadLetters, Failure: log.Failure,
 	}
-	for _, q := range e.Queues {
+	stats.Overtaken, stats.Undeliverable = s.engine.Office.Losses()
+	stats.Queues = slices.Grow(stats.Queues, len(held.Queues))
+	for _, q := range held.Queues {
 		stats.Queues = append(stats.Queues, QueueStats{Queue(q.Ref), q.First, q.Next})
 	}
-	for _, g := range e.Groups {
+	for _, g := range held.Groups {
 		stats.Groups = append(stats.Groups, GroupStats{g.Group, g.Topic, g.Lag, g.Retries, g.Missed})
 	}
 	return stats

@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/millrace/millrace/codec"
-	"github.com/millrace/millrace/internal/consume"
 	"github.com/millrace/millrace/internal/engine"
 )
 
@@ -49,7 +48,6 @@ type Queue struct {
 // Store is an open directory of messages. It is safe for concurrent use.
 type Store struct {
 	engine *engine.Engine
-	groups *consume.Manager
 }
 
 // Open opens the store in dir, creating it if need be, and recovers it from any
@@ -67,7 +65,7 @@ func Open(dir string, opts *Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{engine: e, groups: consume.NewManager(e)}, nil
+	return &Store{engine: e}, nil
 }
 
 // Close makes every put durable and lets go of the directory. Calls that are
@@ -79,8 +77,7 @@ func (s *Store) Close() error {
 	if err := s.check(); err != nil {
 		return err
 	}
-	groupsErr := s.groups.Close()
-	return cmp.Or(s.engine.Close(), groupsErr)
+	return s.engine.Close()
 }
 
 // Recovery says what Open found and did. It is zero for a new store, and for one
@@ -109,9 +106,9 @@ func (s *Store) Recovery() Recovery {
 	if s.check() != nil {
 		return Recovery{}
 	}
-	r := s.engine.Recovery()
+	r := &s.engine.Opened
 	return Recovery{
 		ReplayedBytes: r.Replayed, TornBytes: r.TornBytes, TornFile: r.TornFile, BadCheckpoints: slices.Clone(r.BadCheckpoints),
-		RebuiltIndexes: r.RebuiltIndexes, Damage: slices.Clone(r.Damage), FromRocketMQ: r.Adopted,
+		RebuiltIndexes: r.Indexes.Rebuilt, Damage: slices.Clone(r.Damage), FromRocketMQ: r.Adopted,
 	}
 }

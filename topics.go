@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/millrace/millrace/internal/catalog"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -34,7 +35,7 @@ func (s *Store) CreateTopic(ctx context.Context, name string, c TopicConfig) err
 	if c.Retention != nil {
 		policy = new(state.Policy(*c.Retention))
 	}
-	return s.engine.CreateTopic(ctx, name, c.Queues, policy)
+	return s.engine.Topics.Create(ctx, name, catalog.Settings{Queues: c.Queues, Policy: policy})
 }
 
 // DeleteTopic deletes a topic with its messages, its groups' offsets, and its
@@ -43,7 +44,7 @@ func (s *Store) DeleteTopic(ctx context.Context, name string) error {
 	if err := s.checkWith(ctx); err != nil {
 		return err
 	}
-	return s.engine.DeleteTopic(ctx, name)
+	return s.engine.Topics.Delete(ctx, name)
 }
 
 // Topics returns the names of the topics, sorted.
@@ -51,7 +52,7 @@ func (s *Store) Topics() ([]string, error) {
 	if err := s.check(); err != nil {
 		return nil, err
 	}
-	return s.engine.Topics()
+	return s.engine.Topics.Names()
 }
 
 // Topic returns a topic's settings, or ErrNotFound.
@@ -59,10 +60,10 @@ func (s *Store) Topic(name string) (TopicConfig, error) {
 	if err := s.check(); err != nil {
 		return TopicConfig{}, err
 	}
-	queues, policy, err := s.engine.Topic(name)
-	c := TopicConfig{Queues: queues}
-	if policy != nil {
-		c.Retention = new(TopicRetention(*policy))
+	settings, err := s.engine.Topics.Settings(name)
+	c := TopicConfig{Queues: settings.Queues}
+	if settings.Policy != nil {
+		c.Retention = new(TopicRetention(*settings.Policy))
 	}
 	return c, err
 }

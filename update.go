@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/millrace/millrace/internal/engine"
+	"github.com/millrace/millrace/internal/journal"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -16,7 +16,7 @@ type Tx struct {
 	store *Store
 
 	mu    sync.Mutex
-	draft *engine.Draft
+	draft *journal.Draft
 	wait  bool
 }
 
@@ -35,10 +35,10 @@ func (s *Store) Update(ctx context.Context, fn func(*Tx) error) error {
 	if fn == nil {
 		return fmt.Errorf("%w: the function is nil", ErrInvalid)
 	}
-	if err := s.engine.CheckWritable(); err != nil {
+	if err := s.engine.Journal.CheckWritable(); err != nil {
 		return err
 	}
-	d := s.engine.Draft()
+	d := s.engine.Journal.Draft()
 	defer d.Release()
 	tx := &Tx{store: s, draft: d}
 	if err := tx.run(fn); err != nil || d.Len() == 0 {
@@ -58,7 +58,7 @@ func (tx *Tx) run(fn func(*Tx) error) error {
 	return fn(tx)
 }
 
-func (tx *Tx) add(wait bool, write func(*engine.Draft) error) error {
+func (tx *Tx) add(wait bool, write func(*journal.Draft) error) error {
 	if tx == nil {
 		return fmt.Errorf("%w: the Tx is nil", ErrInvalid)
 	}
@@ -78,7 +78,7 @@ func (tx *Tx) Put(m Message, opts ...PutOption) error {
 	if err != nil {
 		return err
 	}
-	return tx.add(!m.NoWait, func(d *engine.Draft) error { return d.Put(&m, queue, shared) })
+	return tx.add(!m.NoWait, func(d *journal.Draft) error { return d.Put(&m, queue, shared) })
 }
 
 // Finish adds a group's commit of the offset after rec.
@@ -92,7 +92,7 @@ func (tx *Tx) Finish(group string, rec Record) error {
 // CommitOffset adds a commit; see [Store.CommitOffset]. If a handler of the group
 // has the record before next in hand, it does as [Tx.Finish] says.
 func (tx *Tx) CommitOffset(group string, q Queue, next int64) error {
-	return tx.add(true, func(d *engine.Draft) error {
-		return tx.store.groups.CommitOffset(d, group, state.Ref(q), next)
+	return tx.add(true, func(d *journal.Draft) error {
+		return tx.store.engine.Consumers.CommitOffset(d, group, state.Ref(q), next)
 	})
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/millrace/millrace/internal/engine"
 	"github.com/millrace/millrace/internal/progress"
+	"github.com/millrace/millrace/internal/upkeep"
 )
 
 // Report is what [Verify] or [Repair] found.
@@ -51,7 +52,7 @@ func Repair(ctx context.Context, dir string) (Report, error) {
 	return inspect(ctx, dir, engine.Repair)
 }
 
-func inspect(ctx context.Context, dir string, run func(context.Context, string, engine.Config) (engine.Report, error)) (Report, error) {
+func inspect(ctx context.Context, dir string, run func(context.Context, string, engine.Config) (upkeep.Report, error)) (Report, error) {
 	if ctx == nil {
 		return Report{}, errNoContext
 	}

@@ -5,8 +5,8 @@
 // has a lane for each queue, and the calls' workers take from whichever lane is
 // ready. So there is no assignment of queues to rebalance.
 //
-// The engine's append lock is taken before any lock here, so none of these may be
-// held across a call to the engine.
+// The journal's append lock is taken before any lock here, so none of these may be
+// held across a call to another room.
 package consume
 
 import (
@@ -20,8 +20,10 @@ import (
 	"time"
 
 	"github.com/millrace/millrace/codec"
-	"github.com/millrace/millrace/internal/engine"
+	"github.com/millrace/millrace/internal/delivery"
 	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/journal"
+	"github.com/millrace/millrace/internal/reader"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -38,19 +40,27 @@ type Call struct {
 	HandleBatch func(context.Context, []codec.Record) error
 }
 
+// rooms is what consumers work with.
+type rooms struct {
+	j       *journal.Journal
+	records *reader.Records
+	office  *delivery.Office
+}
+
 // Manager has a store's sessions.
 type Manager struct {
-	e     *engine.Engine
+	rooms
 	ctx   context.Context // ends at Close
 	close context.CancelFunc
 
 	mu       sync.Mutex
 	sessions map[state.Owner]*session
+	topics   map[string]map[string]struct{} // that each group has a session for
 }
 
 // NewManager returns the Manager of a store.
-func NewManager(e *engine.Engine) *Manager {
-	m := &Manager{e: e, sessions: map[state.Owner]*session{}}
+func NewManager(j *journal.Journal, records *reader.Records, office *delivery.Office) *Manager {
+	m := &Manager{rooms: rooms{j, records, office}, sessions: map[state.Owner]*session{}, topics: map[string]map[string]struct{}{}}
 	m.ctx, m.close = context.WithCancel(context.Background())
 	return m
 }
@@ -58,7 +68,7 @@ func NewManager(e *engine.Engine) *Manager {
 // Run consumes until ctx ends, the store closes or something cannot be read or
 // written. It returns once its handlers have, and their progress is committed.
 func (m *Manager) Run(ctx context.Context, c Call) error {
-	if err := cmp.Or(m.e.CheckSubscription(c.Group, c.Topic), ctx.Err()); err != nil {
+	if err := cmp.Or(m.office.CheckSubscription(c.Group, c.Topic), ctx.Err()); err != nil {
 		return err
 	}
 	s, err := m.join(c)
@@ -67,25 +77,16 @@ func (m *Manager) Run(ctx context.Context, c Call) error {
 	}
 	defer m.leave(s)
 
-	running, stop := context.WithCancelCause(ctx)
-	defer stop(nil)
-	defer context.AfterFunc(s.ctx, func() { stop(context.Cause(s.ctx)) })()
-	defer context.AfterFunc(running, s.wakeAll)()
-	var workers sync.WaitGroup
-	for range c.Workers {
-		w := &worker{s: s, call: &c, ctx: running, stop: stop}
-		workers.Go(w.run)
-	}
-	workers.Wait()
-
-	err = cmp.Or(ctx.Err(), context.Cause(running))
+	ended := s.serve(ctx, &c)
 	if m.ctx.Err() != nil {
 		return cmp.Or(ctx.Err(), errs.ErrClosed)
 	}
-	if flushErr := cmp.Or(s.flush(true), m.e.SaveUnlogged(context.Background())); flushErr != nil && !errors.Is(flushErr, errs.ErrClosed) && !errors.Is(err, flushErr) {
-		return errors.Join(err, flushErr)
+	ended = cmp.Or(ctx.Err(), ended)
+	flushErr := cmp.Or(s.flush(true), m.j.SaveUnlogged(context.Background()))
+	if flushErr == nil || errors.Is(flushErr, errs.ErrClosed) || errors.Is(ended, flushErr) {
+		return ended
 	}
-	return err
+	return errors.Join(ended, flushErr)
 }
 
 func (m *Manager) join(c Call) (*session, error) {
@@ -93,8 +94,8 @@ func (m *Manager) join(c Call) (*session, error) {
 	defer m.mu.Unlock()
 	s := m.sessions[c.Owner]
 	if s == nil {
-		s = startSession(m.ctx, m.e, c)
-		m.sessions[c.Owner] = s
+		s = startSession(m.ctx, m.rooms, c)
+		m.add(s)
 	}
 	if s.ordered != c.Ordered || !slices.Equal(s.tags, c.Tags) {
 		return nil, fmt.Errorf("%w: group %q is already consuming %q with Tags %q and Ordered %v", errs.ErrInvalid, c.Group, c.Topic, s.tags, s.ordered)
@@ -108,7 +109,7 @@ func (m *Manager) leave(s *session) {
 	s.calls--
 	last := s.calls == 0
 	if last {
-		delete(m.sessions, s.owner)
+		m.remove(s)
 	}
 	m.mu.Unlock()
 	if last {
@@ -117,14 +118,28 @@ func (m *Manager) leave(s *session) {
 	}
 }
 
+func (m *Manager) add(s *session) {
+	m.sessions[s.owner] = s
+	if m.topics[s.owner.Group] == nil {
+		m.topics[s.owner.Group] = map[string]struct{}{}
+	}
+	m.topics[s.owner.Group][s.owner.Topic] = struct{}{}
+}
+
+func (m *Manager) remove(s *session) {
+	delete(m.sessions, s.owner)
+	delete(m.topics[s.owner.Group], s.owner.Topic)
+	if len(m.topics[s.owner.Group]) == 0 {
+		delete(m.topics, s.owner.Group)
+	}
+}
+
 // CheckIdle returns ErrInvalid while a group is consuming.
 func (m *Manager) CheckIdle(group string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for owner := range m.sessions {
-		if owner.Group == group {
-			return fmt.Errorf("%w: group %q is consuming %q", errs.ErrInvalid, group, owner.Topic)
-		}
+	for topic := range m.topics[group] {
+		return fmt.Errorf("%w: group %q is consuming %q", errs.ErrInvalid, group, topic)
 	}
 	return nil
 }
@@ -132,7 +147,7 @@ func (m *Manager) CheckIdle(group string) error {
 // CommitOffset adds a group's commit to a draft. A commit just past a message
 // that a handler has in hand finishes that delivery, and leaves the cursor to
 // pass it in its turn: other workers may be further behind or ahead.
-func (m *Manager) CommitOffset(d *engine.Draft, group string, queue state.Ref, next int64) error {
+func (m *Manager) CommitOffset(d *journal.Draft, group string, queue state.Ref, next int64) error {
 	m.mu.Lock()
 	s := m.sessions[state.Owner{Group: group, Topic: queue.Topic}]
 	m.mu.Unlock()
@@ -141,7 +156,7 @@ func (m *Manager) CommitOffset(d *engine.Draft, group string, queue state.Ref, n
 			return d.Op(ack, check)
 		}
 	}
-	return d.CommitOffset(group, queue.Topic, queue.ID, next)
+	return m.office.CommitOffset(d, group, queue, next)
 }
 
 // Close ends every call and commits what has been finished. It does not wait for

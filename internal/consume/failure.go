@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/millrace/millrace/internal/engine"
+	"github.com/millrace/millrace/internal/delivery"
 	"github.com/millrace/millrace/internal/prop"
 	"github.com/millrace/millrace/internal/state"
 )
@@ -43,7 +43,7 @@ func (w *worker) settle(failure error) (finished int, err error) {
 	if verdict == nil && (w.ctx.Err() != nil || w.s.ctx.Err() != nil) {
 		return 0, nil // interrupted, which uses up no retry
 	}
-	ctx, e, l := context.WithoutCancel(w.ctx), w.s.e, w.lane
+	ctx, office := context.WithoutCancel(w.ctx), w.s.office
 	wait := func(retries int) time.Duration {
 		if verdict != nil {
 			return verdict.After
@@ -51,19 +51,19 @@ func (w *worker) settle(failure error) (finished int, err error) {
 		return w.call.Backoff(retries + 1)
 	}
 	for _, t := range w.tickets {
-		f := engine.Failure{
-			Source: l.Source, Epoch: w.epoch, Offsets: t.offsets, Retries: t.retries, Reason: fmt.Sprint(failure),
+		f := delivery.Failure{
+			Source: w.lane.Source, Epoch: w.epoch, Offsets: t.offsets, Retries: t.retries, Reason: fmt.Sprint(failure),
 			Origin: prop.Place{Topic: w.call.Topic, Queue: t.queue, N: t.offset},
 		}
 		switch {
 		case verdict != nil && verdict.Dead || t.retries >= w.call.MaxRetries:
-			err = e.DeadLetter(ctx, f)
+			err = office.DeadLetter(ctx, f)
 		case w.s.ordered:
 			rest := state.Range{From: t.offsets.From, To: w.tickets[len(w.tickets)-1].offsets.To}
-			stall := state.Stall{Range: rest, Retries: t.retries + 1, Due: engine.DueAfter(time.Now(), wait(t.retries))}
-			return finished, e.Do(ctx, &state.Hold{Group: l.Group, Queue: l.Queue.Ref(), Stall: stall}, l.Current(w.epoch), false)
+			stall := state.Stall{Range: rest, Retries: t.retries + 1, Due: delivery.DueAfter(time.Now(), wait(t.retries))}
+			return finished, office.Stall(ctx, f, stall)
 		default:
-			err = e.Retry(ctx, f, wait(t.retries))
+			err = office.Retry(ctx, f, wait(t.retries))
 		}
 		if err != nil {
 			return finished, err

@@ -6,8 +6,9 @@ import (
 	"time"
 
 	"github.com/millrace/millrace/codec"
-	"github.com/millrace/millrace/internal/engine"
+	"github.com/millrace/millrace/internal/delivery"
 	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/reader"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -17,8 +18,8 @@ const maxPrefetch = 8 << 20
 // lane is a session's place in one queue. Its fields are guarded by session.mu,
 // except that the worker who is fetching has reader and buffer to itself.
 type lane struct {
-	engine.Source
-	reader  *engine.Reader
+	delivery.Source
+	reader  *reader.Reader
 	watcher state.Watcher
 	alarm   *time.Timer // ends a pause
 
@@ -52,15 +53,17 @@ func (b *buffer) len() int { return len(b.records) - b.head }
 
 // dropHanded lets go of the records before head.
 func (b *buffer) dropHanded() {
-	b.records, b.spans, b.head = slices.Delete(b.records, 0, b.head), slices.Delete(b.spans, 0, b.head), 0
+	b.records = slices.Delete(b.records, 0, b.head)
+	b.spans = slices.Delete(b.spans, 0, b.head)
+	b.head = 0
 }
 
-func (s *session) newLane(source engine.Source) *lane {
+func (s *session) newLane(source delivery.Source) *lane {
 	tags := s.tags
 	if state.Hidden(source.Queue.Topic.Name) {
 		tags = nil // a retry was wanted when it was first delivered
 	}
-	l := &lane{Source: source, reader: s.e.Reader(source.Queue, 0, tags), stale: true, epoch: -1}
+	l := &lane{Source: source, reader: s.records.Reader(source.Queue, 0, tags), stale: true, epoch: -1}
 	l.watcher.Wake = func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -72,6 +75,11 @@ func (s *session) newLane(source engine.Source) *lane {
 
 // moved reports whether the lane's place is no longer the group's.
 func (l *lane) moved() bool { return l.stale || l.epoch != l.Cursor.Epoch.Load() }
+
+func (l *lane) needsFetch(want int) bool {
+	n := l.buffer.len()
+	return !l.retired && (n == 0 || l.moved() || n < want && l.reader.More())
+}
 
 // fetch reads until the lane has want records or there are no more. If it has
 // none it arranges to be offered again. It unlocks s.mu while it works.
@@ -101,28 +109,36 @@ func (s *session) fetch(l *lane, want int) (err error) {
 	} else {
 		l.pausedTo = 0
 	}
-	if epoch := l.epoch; !l.watching {
-		l.watching = true
-		s.mu.Unlock()
-		watching := s.e.Watch(l.Queue, &l.watcher, func() bool {
-			return s.ctx.Err() != nil || l.Cursor.Epoch.Load() != epoch || !paused && l.reader.More()
-		})
-		s.mu.Lock()
-		l.watching = l.watching && watching
+	if !l.watching {
+		s.watch(l, paused)
 	}
 	l.again = l.again || !l.watching || !paused && l.reader.More()
 	return nil
 }
 
+// watch has the lane offered when its queue changes, unless it has already. It unlocks
+// s.mu meanwhile, and so may be woken before it returns.
+func (s *session) watch(l *lane, paused bool) {
+	epoch := l.epoch
+	changed := func() bool { return s.ctx.Err() != nil || l.Cursor.Epoch.Load() != epoch || !paused && l.reader.More() }
+	l.watching = true
+	s.mu.Unlock()
+	watching := s.j.Watch(l.Queue, &l.watcher, changed)
+	s.mu.Lock()
+	l.watching = l.watching && watching
+}
+
 // restart takes up from the group's cursor. What the lane has finished still
 // counts, unless the cursor was moved under it.
 func (s *session) restart(l *lane) {
-	l.stale, l.buffer.head = false, len(l.buffer.records)
+	l.stale = false
+	l.buffer.head = len(l.buffer.records)
 	s.mu.Unlock()
-	at := s.e.Position(l.Source)
+	at := s.office.Position(l.Source)
 	s.mu.Lock()
 	if at.Epoch != l.epoch {
-		l.epoch, l.finished, l.readTo, l.pausedTo = at.Epoch, nil, 0, 0
+		l.epoch = at.Epoch
+		l.finished, l.readTo, l.pausedTo = nil, 0, 0
 	}
 	l.finished.Add(state.Range{To: at.Next})
 	for _, r := range at.Done {
@@ -131,7 +147,8 @@ func (s *session) restart(l *lane) {
 	if n := len(l.finished); n > 0 {
 		l.readTo = max(l.readTo, l.finished[n-1].To)
 	}
-	l.reader.Next, l.stall = l.finished.Skip(0), at.Stall
+	l.reader.Next = l.finished.Skip(0)
+	l.stall = at.Stall
 	if l.reader.Next < at.Stall.To {
 		l.pausedTo = max(l.pausedTo, at.Stall.Due)
 	}
@@ -150,24 +167,33 @@ func (s *session) setAlarm(l *lane) {
 	})
 }
 
-// readChunk adds a chunk to the buffer. Each record's span takes in the offsets
-// before it that the filter passed over, which are finished when it is.
+// readChunk adds a chunk to the buffer. It unlocks s.mu while it reads.
 func (s *session) readChunk(l *lane) (err error) {
-	b, from, size := &l.buffer, l.reader.Next, min(engine.ScanSize, maxPrefetch/max(len(s.lanes), 1))
-	kept := len(b.records)
+	b, from := &l.buffer, l.reader.Next
+	size := min(reader.ScanSize, maxPrefetch/max(len(s.lanes), 1))
 	s.mu.Unlock()
 	b.offsets = b.offsets[:0]
 	b.records, err = l.reader.Fill(b.records, &b.offsets, size)
 	if first := l.Queue.First.Load(); errors.Is(err, errs.ErrOutOfRange) && from < first {
-		s.e.NoteOvertaken(l.Source, state.Range{From: from, To: first})
+		s.office.NoteOvertaken(l.Source, state.Range{From: from, To: first})
 		l.reader.Next, err = first, nil
 	}
 	s.mu.Lock()
+	s.admit(l, from)
+	return err
+}
 
+// admit keeps those of the records just read, from an offset on, that are to be delivered.
+// Each one's span takes in the offsets before it that the filter passed over, which are
+// finished when it is.
+func (s *session) admit(l *lane, from int64) {
+	b := &l.buffer
+	kept := len(b.records) - len(b.offsets)
 	fresh := b.records[kept:]
 	for i, offset := range b.offsets {
 		span := state.Range{From: from, To: offset + 1}
-		if from = span.To; offset < l.readTo && (l.finished.Contains(offset) || s.isInFlight(l, offset)) {
+		from = span.To
+		if offset < l.readTo && (l.finished.Contains(offset) || s.isInFlight(l, offset)) {
 			s.finish(l, state.Range{From: span.From, To: offset})
 			continue
 		}
@@ -177,12 +203,12 @@ func (s *session) readChunk(l *lane) (err error) {
 		if &b.records[kept] != &fresh[i] {
 			b.records[kept] = fresh[i]
 		}
-		b.spans, kept = append(b.spans, span), kept+1
+		b.spans = append(b.spans, span)
+		kept++
 	}
 	b.records = b.records[:kept]
 	s.finish(l, state.Range{From: from, To: l.reader.Next})
 	l.readTo = max(l.readTo, l.reader.Next)
-	return err
 }
 
 func (s *session) isInFlight(l *lane, offset int64) bool {

@@ -6,8 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/millrace/millrace/internal/engine"
+	"github.com/millrace/millrace/internal/delivery"
 	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/journal"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -23,7 +24,7 @@ const (
 
 // session is a group at work on a topic.
 type session struct {
-	e       *engine.Engine
+	rooms
 	owner   state.Owner
 	tags    []string
 	ordered bool
@@ -44,9 +45,9 @@ type session struct {
 	commitTimer *time.Timer
 }
 
-func startSession(ctx context.Context, e *engine.Engine, c Call) *session {
+func startSession(ctx context.Context, r rooms, c Call) *session {
 	s := &session{
-		e: e, owner: c.Owner, tags: c.Tags, ordered: c.Ordered, done: make(chan struct{}),
+		rooms: r, owner: c.Owner, tags: c.Tags, ordered: c.Ordered, done: make(chan struct{}),
 		lanes: map[*state.Queue]*lane{}, workers: map[*worker]struct{}{}, commitTimer: time.NewTimer(commitDelay),
 	}
 	s.work.L = &s.mu
@@ -63,20 +64,41 @@ func startSession(ctx context.Context, e *engine.Engine, c Call) *session {
 
 // run follows the topic's queues as they come and go, and commits progress.
 func (s *session) run(fromNewest bool) error {
-	for ; ; fromNewest = false {
-		if err := s.e.Subscribe(s.ctx, s.owner, fromNewest); err != nil {
+	changed, stop := s.office.WatchSources(s.owner)
+	defer stop()
+	if err := s.office.Subscribe(s.ctx, s.owner, fromNewest); err != nil {
+		return err
+	}
+	for {
+		sources, subscribed := s.office.Sources(s.owner)
+		s.setLanes(sources)
+		var err error
+		if subscribed {
+			err = s.commitUntil(changed)
+		} else { // the topic was deleted, and may come again
+			err = s.office.Subscribe(s.ctx, s.owner, false)
+		}
+		if err != nil {
 			return err
 		}
-		for {
-			sources, subscribed, changed := s.e.Sources(s.owner)
-			if s.setLanes(sources); !subscribed {
-				break // the topic was deleted, and may come again
-			}
-			if err := s.commitUntil(changed); err != nil {
-				return err
-			}
-		}
 	}
+}
+
+// serve runs a call's workers, and returns why they have ended.
+func (s *session) serve(ctx context.Context, c *Call) error {
+	running, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	unlink := context.AfterFunc(s.ctx, func() { stop(context.Cause(s.ctx)) })
+	defer unlink()
+	stayAsleep := context.AfterFunc(running, s.wakeAll)
+	defer stayAsleep()
+	var workers sync.WaitGroup
+	for range c.Workers {
+		w := &worker{s: s, call: c, ctx: running, stop: stop}
+		workers.Go(w.run)
+	}
+	workers.Wait()
+	return context.Cause(running)
 }
 
 func (s *session) commitUntil(changed <-chan struct{}) error {
@@ -87,7 +109,8 @@ func (s *session) commitUntil(changed <-chan struct{}) error {
 		case <-s.ctx.Done():
 			return errs.ErrClosed
 		case <-s.commitTimer.C:
-			if err := s.flush(false); errs.IsFull(err) {
+			err := s.flush(false)
+			if errs.IsFull(err) {
 				s.commitTimer.Reset(fullDelay)
 			} else if err != nil {
 				return err
@@ -96,35 +119,39 @@ func (s *session) commitUntil(changed <-chan struct{}) error {
 	}
 }
 
-func (s *session) setLanes(sources []engine.Source) {
+func (s *session) setLanes(sources []delivery.Source) {
 	s.mu.Lock()
 	old := s.lanes
 	s.lanes = make(map[*state.Queue]*lane, len(sources))
 	for _, source := range sources {
 		l := old[source.Queue]
-		if delete(old, source.Queue); l == nil {
+		delete(old, source.Queue)
+		if l == nil {
 			l = s.newLane(source)
 			s.offer(l)
 		}
 		s.lanes[source.Queue] = l
 	}
 	for _, l := range old {
-		if l.retired = true; l.alarm != nil {
+		l.retired = true
+		if l.alarm != nil {
 			l.alarm.Stop()
 		}
 	}
 	s.mu.Unlock()
 	for _, l := range old {
-		s.e.Unwatch(l.Queue, &l.watcher)
+		s.j.Unwatch(l.Queue, &l.watcher)
 	}
 }
 
 // offer puts a lane in line for a worker, unless one cannot use it now.
 func (s *session) offer(l *lane) {
-	if l.again = true; l.queued || l.fetching || l.retired || s.ordered && l.inFlight > 0 {
+	l.again = true
+	if l.queued || l.fetching || l.retired || s.ordered && l.inFlight > 0 {
 		return
 	}
-	if l.queued = true; s.ready == nil {
+	l.queued = true
+	if s.ready == nil {
 		s.ready = l
 	} else {
 		s.last.after = l
@@ -135,7 +162,8 @@ func (s *session) offer(l *lane) {
 
 func (s *session) nextReady() *lane {
 	l := s.ready
-	s.ready, l.after, l.queued = l.after, nil, false
+	s.ready = l.after
+	l.after, l.queued = nil, false
 	return l
 }
 
@@ -150,11 +178,17 @@ func (s *session) finish(l *lane, offsets state.Range) {
 	if offsets.From >= offsets.To {
 		return
 	}
-	if l.finished.Add(offsets); !l.dirty {
-		if len(s.dirty) == 0 {
-			s.commitTimer.Reset(commitDelay)
-		}
-		l.dirty, s.dirty = true, append(s.dirty, l)
+	l.finished.Add(offsets)
+	if len(s.dirty) == 0 {
+		s.commitTimer.Reset(commitDelay)
+	}
+	s.markDirty(l)
+}
+
+func (s *session) markDirty(l *lane) {
+	if !l.dirty {
+		l.dirty = true
+		s.dirty = append(s.dirty, l)
 	}
 }
 
@@ -169,12 +203,13 @@ func (s *session) flush(durably bool) error {
 	s.mu.Lock()
 	lanes, all := s.dirty, make([]progress, len(s.dirty))
 	for i, l := range lanes {
-		all[i], l.dirty = progress{l.epoch, slices.Clone(l.finished)}, false
+		all[i] = progress{l.epoch, slices.Clone(l.finished)}
+		l.dirty = false
 	}
 	s.dirty = nil
 	s.mu.Unlock()
 
-	ops := s.e.Ops(context.Background())
+	ops := s.j.Ops(context.Background())
 	for i, l := range lanes {
 		for ranges := range slices.Chunk(all[i].finished, rangesPerOp) {
 			ops.Add(l.Ack(ranges...), l.Current(all[i].epoch))
@@ -185,9 +220,7 @@ func (s *session) flush(durably bool) error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		for _, l := range lanes {
-			if !l.dirty {
-				l.dirty, s.dirty = true, append(s.dirty, l)
-			}
+			s.markDirty(l)
 		}
 	}
 	return err
@@ -195,7 +228,7 @@ func (s *session) flush(durably bool) error {
 
 // ackInFlight returns the op that finishes a delivery up to one of its messages,
 // or nil if no handler has that message.
-func (s *session) ackInFlight(queue int, offset int64) (*state.Ack, engine.Check) {
+func (s *session) ackInFlight(queue int, offset int64) (*state.Ack, journal.Check) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for w := range s.workers {

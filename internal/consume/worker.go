@@ -55,7 +55,8 @@ func (w *worker) run() {
 	}()
 	for w.take() {
 		s.mu.Unlock()
-		finished, err := len(w.tickets), w.handle()
+		finished := len(w.tickets)
+		err := w.handle()
 		if err != nil {
 			finished, err = w.settle(err)
 		}
@@ -83,7 +84,7 @@ func (w *worker) take() bool {
 		}
 		l := s.nextReady()
 		var err error
-		if n := l.buffer.len(); !l.retired && (n == 0 || l.moved() || n < want && l.reader.More()) {
+		if l.needsFetch(want) {
 			err = s.fetch(l, want)
 		}
 		switch {
@@ -144,7 +145,7 @@ var errPanic = errors.New("panic")
 func (w *worker) recoverTo(err *error) {
 	if p := recover(); p != nil {
 		*err = fmt.Errorf("%w: %v", errPanic, p)
-		w.s.e.Logger().Error("a consumer's code panicked", "group", w.call.Group, "topic", w.call.Topic, "panic", p, "stack", string(debug.Stack()))
+		w.s.j.Logger.Error("a consumer's code panicked", "group", w.call.Group, "topic", w.call.Topic, "panic", p, "stack", string(debug.Stack()))
 	}
 }
 
@@ -158,7 +159,8 @@ func (w *worker) release(finished int) {
 		}
 		l.stale = l.stale || finished < len(w.tickets)
 	}
-	if l.inFlight--; w.s.ordered || l.stale {
+	l.inFlight--
+	if w.s.ordered || l.stale {
 		w.s.offer(l)
 	}
 	w.lane, w.tickets, w.batch = nil, w.tickets[:0], nil

@@ -122,18 +122,11 @@ type Queue struct {
 	Visible  atomic.Int64 // readers see the offsets below it
 	Index    atomic.Pointer[consumequeue.Queue]
 	Watchers []*Watcher
-	Head     Head
 	ListedIn int64 // the last of the journal's backlogs to have it
 }
 
 // Watcher is woken once, when its queue has changed.
 type Watcher struct{ Wake func() }
-
-// Head caches what retention needs to know of a queue's oldest message.
-type Head struct {
-	Known                       bool
-	Offset, LogOffset, StoredAt int64
-}
 
 // Queue returns a queue, or nil.
 func (s *State) Queue(topic string, id int) *Queue {

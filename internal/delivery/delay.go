@@ -1,0 +1,103 @@
+package delivery
+
+import (
+	"errors"
+	"time"
+
+	"github.com/millrace/millrace/internal/chore"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/journal"
+	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/state"
+)
+
+const (
+	// opRoom is what to leave in a draft for the op that ends it, besides a topic's name.
+	opRoom = 192
+	// enough bytes of copies for one append.
+	enough = 1 << 20
+)
+
+// due is a pending message that is to be copied to its topic.
+type due struct {
+	state.Key
+	topic  *state.Topic
+	queues int
+}
+
+// DeliverDue is the deliverer's job. It copies pending messages that are due to their queues.
+func (o *Office) DeliverDue() (dueIn time.Duration, err error) {
+	const atOnce = 256
+	now := time.Now()
+	var earliest state.Key
+	var waiting bool
+	var list []due
+	var end int64
+	o.j.View(func(s *state.State) {
+		earliest, waiting = s.Schedule.Earliest()
+		end = o.j.Log.End()
+		for _, p := range s.Schedule.Due(now.UnixMilli(), atOnce) {
+			t := s.Topics[p.Topic]
+			list = append(list, due{p.Key, t, len(t.Queues)})
+		}
+	})
+	switch {
+	case !waiting:
+		return chore.Never, nil
+	case len(list) == 0:
+		return chore.Until(now, earliest.Due), nil
+	}
+	if err := o.deliver(list, end); err != nil {
+		return chore.Never, err
+	}
+	return 0, nil
+}
+
+// deliver appends as many of the messages as fit, with the watermark that ends their wait.
+// Being one append, each is delivered exactly once.
+func (o *Office) deliver(list []due, before int64) error {
+	d := o.j.Draft()
+	defer d.Release()
+	fired := &state.Fired{Before: before}
+	var lost []error
+	for _, next := range list {
+		added, err := o.addDue(d, next)
+		if errors.Is(err, errs.ErrCorrupt) {
+			lost = append(lost, err)
+		} else if err != nil {
+			return err
+		} else if !added {
+			break
+		}
+		fired.Through = next.Key
+	}
+	if err := d.CommitWith(o.j.Ctx, fired, nil); err != nil {
+		return err
+	}
+	for _, err := range lost {
+		o.j.Logger.Error("a delayed message or retry is damaged, and cannot be delivered", "error", err)
+	}
+	o.undeliverable.Add(int64(len(lost)))
+	return nil
+}
+
+// addDue reports false if the draft is too full.
+func (o *Office) addDue(d *journal.Draft, next due) (bool, error) {
+	raw, err := o.j.Log.Read(next.LogOffset)
+	switch {
+	case next.topic.Deleted.Load():
+		return true, nil
+	case err != nil:
+		return false, err
+	case isFull(d, len(raw.Bytes())+opRoom):
+		return false, nil
+	}
+	to, _ := prop.ParsePlace(string(raw.Properties().Get(prop.Target))) // it parsed when it was scheduled
+	fields := journal.FieldsToCopy(raw, next.topic.Name, prop.Retry, prop.Dead, prop.Reason)
+	return true, d.AddCopy(&fields, to.Queue%next.queues, journal.WhileExists(next.topic))
+}
+
+// isFull reports whether a draft should go without some more bytes. An empty one never is.
+func isFull(d *journal.Draft, more int) bool {
+	return d.Len() > 0 && (more > d.Room() || d.Size() > enough)
+}

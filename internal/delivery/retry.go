@@ -1,0 +1,132 @@
+package delivery
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"strings"
+	"time"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/journal"
+	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// Failure is a message that a group's handler has failed.
+type Failure struct {
+	Source
+	Epoch   int64
+	Offsets state.Range // that it finishes in Source; the message is the last
+	Origin  prop.Place  // where it was first delivered from
+	Retries int         // before this delivery
+	Reason  string
+}
+
+// Retry finishes a failed message and, in the same append, leaves a copy that
+// comes back to its group after a while.
+func (o *Office) Retry(ctx context.Context, f Failure, after time.Duration) error {
+	t, err := o.RetryTopic(ctx, state.Owner{Group: f.Group, Topic: f.Origin.Topic})
+	if t == nil {
+		return err
+	}
+	due := DueAfter(time.Now(), after)
+	return o.settle(ctx, f, func(d *journal.Draft, raw codec.Raw, check journal.Check) error {
+		stillWanted := func(s *state.State) error { return cmp.Or(journal.WhileExists(t)(s), check(s)) }
+		add := func(keep ...string) error {
+			fields := journal.FieldsToCopy(raw, t.Name, keep...)
+			fields.Retries = int32(min(f.Retries, math.MaxInt32-1) + 1)
+			fields.Properties = fields.Properties.Append(prop.Retry, f.Origin.String())
+			return d.AddPending(&fields, 0, due, stillWanted)
+		}
+		if err := add(prop.Dead, prop.Reason); !errors.Is(err, errs.ErrTooLarge) {
+			return err
+		}
+		return add() // a dead letter that all but fills a segment
+	})
+}
+
+// DueAfter returns a due time, in Unix milliseconds, that is not early.
+func DueAfter(now time.Time, wait time.Duration) int64 {
+	return now.Add(max(wait, 0)).Add(time.Millisecond - 1).UnixMilli()
+}
+
+// DeadLetter finishes a failed message and, in the same append, puts a copy in
+// its group's dead-letter topic.
+func (o *Office) DeadLetter(ctx context.Context, f Failure) error {
+	const maxReason, ipv6AndSeal = 256, 64
+	return o.settle(ctx, f, func(d *journal.Draft, raw codec.Raw, check journal.Check) error {
+		fields := journal.FieldsToCopy(raw, prop.DeadLetterPrefix+f.Group)
+		fields.Retries = int32(min(f.Retries, math.MaxInt32))
+		fields.Properties = fields.Properties.Append(prop.Dead, f.Origin.String())
+		size := codec.MinSize + len(fields.Body) + len(fields.Topic) + len(fields.Properties) + ipv6AndSeal
+		fields.Properties = fields.Properties.Append(prop.Reason, clipReason(f.Reason, min(maxReason, d.Room()-size)))
+		return d.AddCopy(&fields, journal.AnyQueue, check)
+	})
+}
+
+var separators = strings.NewReplacer("\x01", " ", "\x02", " ")
+
+// clipReason makes an error's text fit for a property of at most limit bytes.
+func clipReason(reason string, limit int) string {
+	reason = reason[:min(len(reason), max(limit, 0))]
+	return strings.ToValidUTF8(separators.Replace(reason), "")
+}
+
+// Stall holds an ordered group at a failed delivery, to be retried in place.
+func (o *Office) Stall(ctx context.Context, f Failure, stall state.Stall) error {
+	return o.j.Do(ctx, &state.Hold{Group: f.Group, Queue: f.Queue.Ref(), Stall: stall}, f.Current(f.Epoch), false)
+}
+
+// settle reads the message again, since the handler was free to change its copy.
+func (o *Office) settle(ctx context.Context, f Failure, addCopy func(*journal.Draft, codec.Raw, journal.Check) error) error {
+	offset, current := f.Offsets.To-1, f.Current(f.Epoch)
+	unfinished := func(s *state.State) error {
+		if f.Cursor.Finished(offset) { // the handler committed it, and failed afterwards
+			return journal.ErrSkip
+		}
+		return current(s)
+	}
+	d := o.j.Draft()
+	defer d.Release()
+	raw, err := o.records.RawAt(f.Queue, offset)
+	switch {
+	case f.Queue.Topic.Deleted.Load():
+		return nil
+	case err != nil && offset < f.Queue.First.Load():
+		o.NoteOvertaken(f.Source, state.Range{From: offset, To: offset + 1})
+	case err != nil:
+		return err
+	default:
+		if err := addCopy(d, raw, unfinished); err != nil {
+			return err
+		}
+	}
+	return d.CommitWith(ctx, f.Ack(f.Offsets), current)
+}
+
+// RetryTopic returns the hidden topic of a group's retries, creating it if need
+// be. It returns nil if the topic that they are from has been deleted.
+func (o *Office) RetryTopic(ctx context.Context, owner state.Owner) (*state.Topic, error) {
+	name := owner.RetryTopic()
+	var t, from *state.Topic
+	find := func(s *state.State) { t, from = s.Topics[name], s.Topics[owner.Topic] }
+	o.j.View(find)
+	if t != nil || from == nil {
+		return t, nil
+	}
+	err := o.j.Do(ctx, &state.DefineTopic{Name: name, Queues: 1, Owner: owner}, func(s *state.State) error {
+		find(s)
+		if t != nil || from == nil {
+			return journal.ErrSkip
+		}
+		return nil
+	}, false)
+	if err != nil {
+		return nil, err
+	}
+	o.j.View(find)
+	return t, nil
+}

@@ -1,0 +1,262 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"time"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/commitlog"
+	"github.com/millrace/millrace/internal/backstage"
+	"github.com/millrace/millrace/internal/catalog"
+	"github.com/millrace/millrace/internal/chore"
+	"github.com/millrace/millrace/internal/consume"
+	"github.com/millrace/millrace/internal/delivery"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/index"
+	"github.com/millrace/millrace/internal/journal"
+	"github.com/millrace/millrace/internal/layout"
+	"github.com/millrace/millrace/internal/migrate"
+	"github.com/millrace/millrace/internal/reader"
+	"github.com/millrace/millrace/internal/recovery"
+	"github.com/millrace/millrace/internal/site"
+	"github.com/millrace/millrace/internal/space"
+	"github.com/millrace/millrace/internal/state"
+	"github.com/millrace/millrace/internal/upkeep"
+	"github.com/millrace/millrace/internal/vfs"
+)
+
+// Config is the store's options, checked and with their defaults filled in.
+type Config struct {
+	Log            commitlog.Options
+	MaxMessageSize int
+	Compression    codec.Compression
+	Policy         state.Policy
+	MaxBytes       int64
+	RejectWhenFull bool
+	DedupWindow    time.Duration
+	Logger         *slog.Logger
+}
+
+// purpose is what a store is opened for.
+type purpose int
+
+const (
+	serving   purpose = iota
+	verifying         // builds no index
+	repairing         // runs no chore, and knows no options
+)
+
+// Open opens or creates the store in dir.
+func Open(dir string, cfg Config) (*Engine, error) {
+	return open(context.Background(), dir, cfg, serving)
+}
+
+// Verify checks the store in dir, and changes nothing.
+func Verify(ctx context.Context, dir string, cfg Config) (upkeep.Report, error) {
+	cfg.Log.ReadOnly = true
+	e, err := open(ctx, dir, cfg, verifying)
+	if err != nil {
+		return upkeep.Report{}, err
+	}
+	report, err := upkeep.NewInspector(e.Journal, e.Indexes, e.Opened).Verify(ctx)
+	if err := errors.Join(err, e.Close()); err != nil {
+		return report, err
+	}
+	return report, report.Err()
+}
+
+// Repair makes the store in dir readable from end to end, and reports what it found.
+func Repair(ctx context.Context, dir string, cfg Config) (upkeep.Report, error) {
+	e, err := open(ctx, dir, cfg, repairing)
+	if err != nil {
+		return upkeep.Report{}, err
+	}
+	report, err := upkeep.NewInspector(e.Journal, e.Indexes, e.Opened).Repair(ctx)
+	return report, errors.Join(err, e.Close())
+}
+
+// open gives up on replaying the log when ctx ends.
+func open(ctx context.Context, dir string, cfg Config, purpose purpose) (*Engine, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	e := &Engine{purpose: purpose}
+	s, err := e.openSite(dir, cfg)
+	if err != nil {
+		return nil, err
+	}
+	s.Ctx, e.cancel = context.WithCancel(context.Background())
+	stop := context.AfterFunc(ctx, e.cancel)
+	err = e.build(s, cfg)
+	if !stop() {
+		err = ctx.Err()
+	}
+	if err != nil {
+		e.cancel()
+		return nil, errors.Join(err, s.Log.Close())
+	}
+	return e, nil
+}
+
+func (e *Engine) openSite(dir string, cfg Config) (*site.Site, error) {
+	if dir == "" {
+		return nil, fmt.Errorf("%w: the directory's name is empty", errs.ErrInvalid)
+	}
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return nil, err
+	}
+	s := &site.Site{
+		FS: vfs.For(dir), Dir: dir, Logger: cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
+		Async: cfg.Log.Async, ReadOnly: cfg.Log.ReadOnly, Patience: cfg.Log.FlushTimeout,
+	}
+	if s.Async {
+		s.Patience *= 12
+	}
+	if err := e.checkDirectory(s, cfg); err != nil {
+		return nil, err
+	}
+
+	opts := cfg.Log
+	opts.AllowGaps = true
+	opts.OnFlush = func(durable int64, err error) { e.Journal.OnFlush(durable, err) } // only the journal appends
+	s.Log, err = commitlog.Open(dir, &opts)
+	if errors.Is(err, errs.ErrFull) && s.FS.Remove(s.StatePath(layout.Reserve)) == nil {
+		s.Log, err = commitlog.Open(dir, &opts)
+	}
+	if err != nil {
+		return nil, err
+	}
+	status := s.Log.Status()
+	s.Backstage, s.SegmentSize, s.Origin = backstage.Of(s.Log), status.SegmentSize, status.Origin
+	if err := checkMaxBytes(cfg.MaxBytes, s.SegmentSize); err != nil {
+		return nil, errors.Join(fmt.Errorf("%w, which an existing store keeps whatever SegmentSize says", err), s.Log.Close())
+	}
+	return s, nil
+}
+
+// checkDirectory refuses what can be refused before anything is written.
+func (e *Engine) checkDirectory(s *site.Site, cfg Config) error {
+	logDir := filepath.Join(s.Dir, layout.CommitLog)
+	if e.purpose == repairing {
+		if _, err := s.FS.List(logDir); err != nil { // opening would create it
+			return err
+		}
+	}
+	if err := migrate.RefuseUnreadable(s.FS, s.Dir); err != nil {
+		return err
+	}
+	segments, err := vfs.ListOffsets(s.FS, logDir)
+	if err != nil || len(segments) > 0 {
+		return err
+	}
+	return checkMaxBytes(cfg.MaxBytes, cfg.Log.SegmentSize) // a new store would keep the size that it is refused for
+}
+
+func checkMaxBytes(maxBytes, segmentSize int64) error {
+	if maxBytes > 0 && maxBytes/2 < segmentSize {
+		return fmt.Errorf("%w: MaxBytes %d is less than two segments of %d bytes", errs.ErrInvalid, maxBytes, segmentSize)
+	}
+	return nil
+}
+
+// build replays the log once for the state, and then for the indexes, when it is known
+// which messages are still live.
+func (e *Engine) build(s *site.Site, cfg Config) error {
+	loaded, err := e.load(s, cfg)
+	if err != nil {
+		return err
+	}
+	e.Opened, s.IndexFileSize = loaded.Report, loaded.IndexFileSize
+	helpers := e.makeRooms(s, cfg, loaded)
+	j := e.Journal
+	if err := j.Start(helpers, loaded.Indexes.LogOffset); err != nil {
+		return err
+	}
+	if e.Opened.Adopted && !s.ReadOnly {
+		// The broker's indexes are about to be replaced, so what they said must be durable first.
+		if _, err := j.WriteSnapshot(s.Ctx); err != nil {
+			return err
+		}
+		if err := s.Log.Sync(s.Ctx); err != nil {
+			return err
+		}
+	}
+	e.Opened.Indexes, err = e.Indexes.Open(loaded.Indexes, e.purpose != verifying)
+	if err != nil {
+		return err
+	}
+	j.ExpireIDs(time.Now().UnixMilli())
+	e.Opened.Log(s.Logger, j.NewestStoreTime())
+	if err := e.Space.Measure(); err != nil || s.ReadOnly || e.purpose != serving {
+		return err
+	}
+	return e.startChores(helpers)
+}
+
+func (e *Engine) load(s *site.Site, cfg Config) (*recovery.Loaded, error) {
+	loaded, err := recovery.Load(s, cfg.DedupWindow, e.purpose == repairing)
+	switch {
+	case err != nil:
+		return nil, err
+	case loaded.Ours:
+		return loaded, loaded.UseOldIndexes()
+	}
+	return loaded, migrate.Adopt(s, loaded)
+}
+
+func (e *Engine) makeRooms(s *site.Site, cfg Config, loaded *recovery.Loaded) journal.Helpers {
+	h := journal.Helpers{
+		Spiller:      chore.New(s.Ctx, "writing indexes", s.Patience),
+		Checkpointer: chore.New(s.Ctx, "saving a checkpoint", s.Patience),
+		Sweeper:      chore.New(s.Ctx, "retention", s.Patience),
+		Deliverer:    chore.New(s.Ctx, "delivering delayed messages", s.Patience),
+	}
+	j := journal.New(s, journal.Limits{
+		MaxMessageSize: cfg.MaxMessageSize, Compression: cfg.Compression, Dedups: loaded.IDs.Window > 0,
+		MaxBytes: cfg.MaxBytes, RejectWhenFull: cfg.RejectWhenFull,
+	}, loaded.Contents)
+	e.Journal = j
+	e.Indexes = index.New(j, h.Checkpointer)
+	e.Records = reader.New(j, e.Indexes)
+	e.Checkpoints = recovery.NewCheckpointer(j, e.Indexes, loaded.Indexes.LogOffset)
+	e.Space = space.New(j, e.Indexes, e.Records, e.Checkpoints, h.Sweeper, space.Limits{
+		Policy: cfg.Policy, MaxBytes: cfg.MaxBytes, RejectWhenFull: cfg.RejectWhenFull, MaxReserve: cfg.Log.MaxReserve,
+	})
+	e.Topics = catalog.New(j, h.Checkpointer)
+	e.Office = delivery.New(j, e.Records, h.Sweeper)
+	e.Consumers = consume.NewManager(j, e.Records, e.Office)
+	h.Space = e.Space
+	return h
+}
+
+func (e *Engine) startChores(h journal.Helpers) error {
+	j := e.Journal
+	takeover := migrate.NewTakeover(j, e.Records, e.Topics, e.Office)
+	if err := takeover.Run(); err != nil && !errs.IsFull(err) { // the sweeper tries again
+		return err
+	}
+	serve := func(c *chore.Chore, job chore.Job) {
+		e.background.Go(func() { c.Serve(job, j.Logger) })
+	}
+	serve(h.Spiller, func() (time.Duration, error) { return chore.Never, e.Indexes.Spill() })
+	serve(h.Checkpointer, func() (time.Duration, error) { return chore.Never, e.Checkpoints.Save(j.Ctx) })
+	serve(h.Deliverer, e.Office.DeliverDue)
+	serve(h.Sweeper, func() (time.Duration, error) {
+		if err := takeover.Run(); err != nil { // or retention could drop what is yet to be taken over
+			return chore.Never, err
+		}
+		return e.Space.Sweep()
+	})
+	if e.Opened.Replayed > 0 || e.Indexes.Generation() > 0 {
+		h.Checkpointer.Ask()
+	}
+	h.Sweeper.Ask()
+	h.Deliverer.Ask()
+	return nil
+}

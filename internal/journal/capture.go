@@ -1,0 +1,107 @@
+package journal
+
+import (
+	"context"
+
+	"github.com/millrace/millrace/internal/dedup"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// Capture is the contents as of one log offset.
+type Capture struct {
+	*state.Image
+	End         int64
+	IDs         dedup.Frozen
+	DedupWindow int64
+	StoredAt    int64
+	Unlogged    int64 // see Tally
+	DiskFull    bool  // so far as is known
+}
+
+// capture calls atEnd under the same hold of the lock that the capture is of.
+func (j *Journal) capture(atEnd func()) Capture {
+	j.captureMu.Lock()
+	defer j.captureMu.Unlock()
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.backlog.unstage()
+	image := j.state.Capture(j.unlocked)
+	atEnd()
+	return Capture{image, j.Log.End(), j.ids.Freeze(), j.ids.Window, j.storedAt, j.unlogged, j.gate.reserveShort.Load()}
+}
+
+// Capture returns the contents as of some moment during the call. Appends go on.
+func (j *Journal) Capture() Capture { return j.capture(func() {}) }
+
+// CaptureWithBacklog is Capture and TakeBacklog, of the same moment.
+func (j *Journal) CaptureWithBacklog() (c Capture, b Backlog) {
+	c = j.capture(func() { b = j.takeBacklog() })
+	return c, b
+}
+
+// NoteCheckpoint says that a capture has been saved, in so many bytes.
+func (j *Journal) NoteCheckpoint(c Capture, size int) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.gate.checkpointFrom, j.gate.checkpointSize = c.End, int64(size)
+	j.unloggedSaved = c.Unlogged
+}
+
+// Snapshot says where in the log the whole state was written.
+type Snapshot struct {
+	state.Range
+	Unlogged int64 // see Tally
+}
+
+// WriteSnapshot appends the whole state to the log, after which the ops before it are no
+// longer needed. One goroutine calls it at a time.
+//
+// A snapshot is of the place where it stands, so other appends wait while it is copied
+// into the log. They do not wait while it is encoded.
+func (j *Journal) WriteSnapshot(ctx context.Context) (Snapshot, error) {
+	d := j.Draft()
+	defer d.Release()
+	done := make(chan struct{})
+	c := j.capture(func() {
+		j.gate.snapshot, j.gate.snapshotDone = &d.claim, done
+		j.gate.reviewAt = 0
+	})
+	defer func() {
+		j.mu.Lock()
+		defer j.mu.Unlock()
+		j.gate.snapshot = nil
+		close(done)
+	}()
+
+	written := Snapshot{Unlogged: c.Unlogged}
+	part := state.SnapshotPart{Data: make([]byte, 0, min(j.SegmentSize/4, 64<<10))}
+	appendPart := func() error {
+		d.restart()
+		if err := d.Op(&part, nil); err != nil {
+			return err
+		}
+		if err := d.Commit(ctx, false); err != nil {
+			return err
+		}
+		if part.Index == 0 {
+			written.From = d.Result(0).LogOffset
+		}
+		written.To = d.end
+		part.Index++
+		part.Data = part.Data[:0]
+		return nil
+	}
+	for piece := range c.Pieces() {
+		for room := cap(part.Data) - len(part.Data); len(piece) > room; room = cap(part.Data) {
+			part.Data = append(part.Data, piece[:room]...)
+			piece = piece[room:]
+			if err := appendPart(); err != nil {
+				return Snapshot{}, err
+			}
+		}
+		part.Data = append(part.Data, piece...)
+	}
+	part.Last = true
+	err := appendPart()
+	return written, err
+}

@@ -1,0 +1,131 @@
+package journal
+
+import (
+	"context"
+
+	"github.com/millrace/millrace/consumequeue"
+	"github.com/millrace/millrace/internal/dedup"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// Commit appends the draft, whole or not at all. Under FlushSync it then waits
+// until the draft is durable, or if !wait just asks for that.
+func (d *Draft) Commit(ctx context.Context, wait bool) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	j := d.j
+	d.wantsDurable, d.size = wait, len(d.buf)
+	for {
+		obstacle, err := j.appendDraft(d)
+		if d.stored {
+			return j.awaitDurable(ctx, &d.claim)
+		}
+		if err != nil {
+			return err
+		}
+		err = j.relief.overcome(ctx, &d.claim, obstacle)
+		if d.class == advance && errs.IsFull(err) {
+			return j.commitUnlogged(ctx, d)
+		}
+		if err != nil {
+			return err
+		}
+		d.clock.read()
+	}
+}
+
+// appendDraft is the atomic append of the general path.
+func (j *Journal) appendDraft(d *Draft) (obstacle, error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if obstacle, err := j.admit(&d.claim); obstacle != none || err != nil {
+		return obstacle, err
+	}
+	storedAt := max(j.storedAt, d.clock.millis)
+	p := planner{books: &j.books, d: d}
+	records, err := p.plan(storedAt)
+	start, ok := int64(0), err == nil
+	if ok && len(records) > 0 {
+		start, ok, err = j.Backstage.TryAppend(records)
+	}
+	if !ok {
+		p.undo()
+		return noRoom, err
+	}
+
+	// The records are in the log, and nothing below can fail.
+	d.stored, d.end = true, j.Log.End()
+	j.storedAt = storedAt
+	j.apply(d, start)
+	if d.class == put {
+		d.timeWeight = j.weighPut()
+	}
+	return none, nil
+}
+
+// apply brings the state and the indexes up to a draft that is now in the log.
+func (b *books) apply(d *Draft, at int64) {
+	from := int64(-1)
+	for i := range d.items {
+		it := &d.items[i]
+		if it.Duplicate {
+			it.QueueID, it.Offset, it.LogOffset = it.original.QueueID, it.original.Offset, it.original.LogOffset
+			d.wantsDurable = true // its receipt vouches for the original
+			b.duplicates++
+		}
+		if it.dropped {
+			continue
+		}
+		it.LogOffset = at
+		at += int64(it.size)
+		if it.op != nil {
+			b.applyOp(it.op, it.LogOffset)
+			continue
+		}
+		b.applyMessage(d, it)
+		if it.pending {
+			continue
+		}
+		// Readers see a run of messages for one queue all at once.
+		if from < 0 {
+			from = it.Offset
+		}
+		if i+1 == len(d.items) || d.items[i+1].q != it.q {
+			b.added(it.q, from, it.Offset+1, d.end)
+			from = -1
+		}
+	}
+}
+
+func (b *books) applyMessage(d *Draft, it *item) {
+	t := b.topicOf(it)
+	if t == nil {
+		t = b.createTopic(string(it.topic), it.LogOffset)
+	}
+	if d.class == put {
+		b.puts++
+	}
+	if it.dedupID != "" {
+		key := dedup.Key{Topic: t.Name, ID: it.dedupID}
+		b.ids.Add(dedup.Entry{Key: key, QueueID: it.QueueID, Offset: it.Offset, LogOffset: it.LogOffset, StoredAt: d.clock.millis})
+		b.helpers.Sweeper.AskSoon()
+	}
+	if it.pending {
+		b.schedule(state.Key{Due: it.due, LogOffset: it.LogOffset}, t)
+		return
+	}
+	if it.q == nil { // its topic was yet to be created
+		it.q = t.Queues[0]
+		it.q.Next++
+	}
+	b.backlog.add(it.q, consumequeue.Entry{LogOffset: it.LogOffset, Size: int32(it.size), TagsCode: it.tagsCode})
+}
+
+func (b *books) schedule(key state.Key, t *state.Topic) {
+	b.state.Schedule.Add(key, t.Name)
+	if earliest, _ := b.state.Schedule.Earliest(); earliest == key {
+		b.helpers.Deliverer.Ask()
+	}
+}

@@ -1,0 +1,108 @@
+package journal
+
+import (
+	"slices"
+	"strconv"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/record"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// routeProperties say where a record is going or has been. A copy gets its own.
+var routeProperties = []string{
+	prop.Seal, prop.CRC, prop.Target, prop.Dedup, prop.Retry, prop.Dead, prop.Reason,
+	prop.DelayLevel, prop.RealTopic, prop.RealQueue, prop.RetryTopic,
+}
+
+// FieldsToCopy returns a record's fields for another topic, without its route
+// apart from the properties named in keep. The body is not touched, so it stays
+// compressed.
+func FieldsToCopy(raw codec.Raw, topic string, keep ...string) codec.Fields {
+	const routeRoom = 64
+	f := raw.Fields()
+	f.Topic, f.Magic = []byte(topic), codec.MagicV1
+	f.StoreHost, f.PreparedOffset = codec.Host{}, 0
+	f.SysFlag &^= record.SysTransaction
+	f.Properties = make(codec.Properties, 0, len(f.Properties)+routeRoom)
+	if len(topic) > record.MaxTopicV1 {
+		f.Magic = codec.MagicV2
+	}
+	for name, value := range raw.Properties().All() {
+		if !slices.Contains(routeProperties, string(name)) || slices.Contains(keep, string(name)) {
+			f.Properties = f.Properties.Append(string(name), string(value))
+		}
+	}
+	return f
+}
+
+// AddCopy adds a copy as a message for a queue of f.Topic. Its check may be nil.
+func (d *Draft) AddCopy(f *codec.Fields, queue int, check Check) error {
+	f.Properties = f.Properties.AppendSeal()
+	buf, err := f.Append(d.buf)
+	if err != nil {
+		return err
+	}
+	it, err := d.add(buf)
+	if err != nil {
+		return err
+	}
+	it.queue, it.check = queue, check
+	it.tagsCode = codec.TagsCode(string(f.Properties.Get(prop.Tags)))
+	d.class = max(d.class, move)
+	return nil
+}
+
+// AddPending adds a copy that waits until due to be delivered to a queue of f.Topic.
+func (d *Draft) AddPending(f *codec.Fields, queue int, due int64, check Check) error {
+	topic := f.Topic
+	f.Topic, f.Magic = []byte(state.System), codec.MagicV1
+	f.Properties = f.Properties.Append(prop.Target, prop.Place{Topic: string(topic), Queue: queue, N: due}.String())
+	if err := d.AddCopy(f, queue, check); err != nil {
+		return err
+	}
+	it := &d.items[len(d.items)-1]
+	it.pending, it.due, it.topic = true, due, topic
+	return nil
+}
+
+// delay turns the last item, a message that starts at start, into a pending one.
+func (d *Draft) delay(start int) error {
+	was := d.items[len(d.items)-1]
+	d.scratch = append(d.scratch[:0], d.buf[start:]...)
+	raw, err := codec.Parse(d.scratch)
+	if err != nil {
+		return err
+	}
+	due, err := strconv.ParseInt(string(raw.Properties().Get(prop.DeliverAt)), 10, 64)
+	if err != nil {
+		return err
+	}
+	topic := string(raw.Topic())
+	queue, err := d.j.chooseNow(&was.route, topic) // since the record names it
+	if err != nil {
+		return err
+	}
+
+	d.truncate(len(d.items)-1, start)
+	f := FieldsToCopy(raw, topic, prop.Dedup)
+	if err := d.AddPending(&f, queue, due, nil); err != nil {
+		return err
+	}
+	it := &d.items[len(d.items)-1]
+	it.ID, it.dedupID = was.ID, was.dedupID
+	return nil
+}
+
+func (j *Journal) chooseNow(r *route, topic string) (int, error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	t := j.topic(topic)
+	id, ok := r.choose(t)
+	if !ok {
+		return 0, r.noSuchQueue(t, topic)
+	}
+	r.advance(t)
+	return id, nil
+}

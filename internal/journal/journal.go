@@ -1,0 +1,160 @@
+// Package journal owns the append lock and all that it guards: the state, the
+// remembered ids and the order of appends.
+//
+// Everything that changes a store is one atomic append. Plain puts go as a Parcel, and
+// all else as a Draft. Either is admitted (admission.go), may have to wait for room
+// (relief.go), and is then shown to readers (publish.go).
+//
+// No other package can name the lock. They see the state through View, Walk and
+// Capture, none of which holds it for a time that grows with the store.
+package journal
+
+import (
+	"context"
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/internal/chore"
+	"github.com/millrace/millrace/internal/dedup"
+	"github.com/millrace/millrace/internal/site"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// Limits is what the store's options say about appends.
+type Limits struct {
+	MaxMessageSize int
+	Compression    codec.Compression
+	Dedups         bool
+	MaxBytes       int64
+	RejectWhenFull bool
+}
+
+// Contents is what the log adds up to.
+type Contents struct {
+	State    *state.State
+	IDs      *dedup.Table
+	StoredAt int64 // the newest store time, which never goes back
+}
+
+// Helpers are those whom appends give work, and sometimes wait for. They live in the
+// rooms above.
+type Helpers struct {
+	Spiller, Checkpointer, Sweeper, Deliverer *chore.Chore
+	Space                                     Space
+}
+
+// Journal is the one way into a store's log.
+type Journal struct {
+	*site.Site
+	limits  Limits
+	helpers Helpers
+	relief  relief
+
+	drafts, parcels sync.Pool
+	putTime         atomic.Int64
+	captureMu       sync.Mutex // taken before mu
+
+	// mu is the append lock. It guards the books, and is never held while waiting for
+	// the disk.
+	mu sync.Mutex
+	books
+}
+
+// New returns the journal of a log that ends with these contents. It needs Start.
+func New(s *site.Site, limits Limits, c Contents) *Journal {
+	j := &Journal{Site: s, limits: limits}
+	j.books = books{site: s, helpers: &j.helpers, state: c.State, ids: c.IDs, storedAt: c.StoredAt}
+	j.gate.rules = rules{async: s.Async, segmentSize: s.SegmentSize, maxBytes: limits.MaxBytes, rejectWhenFull: limits.RejectWhenFull}
+	j.backlog.epoch = 1
+	j.relief.j = j
+	j.relief.reserve = &reserve{site: s, size: reserveSize(s.SegmentSize, limits.MaxBytes), changed: j.Review}
+	j.gate.reserveShort = &j.relief.reserve.short
+	s.Backstage.ShareLock(&j.mu)
+	return j
+}
+
+// Start readies the journal for appends. The last checkpoint is at a log offset.
+func (j *Journal) Start(h Helpers, checkpointAt int64) error {
+	j.helpers = h
+	j.gate.checkpointFrom = checkpointAt
+	if j.ReadOnly {
+		return nil
+	}
+	return j.relief.reserve.open()
+}
+
+// View calls look under the append lock, with every index as long as its queue. It must
+// be brief, and keep no part of the state but the queues, topics and cursors themselves.
+func (j *Journal) View(look func(*state.State)) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.backlog.unstage()
+	look(j.state)
+}
+
+// Walk is View for work that grows with the store. It calls spend with the number of
+// things it has looked at, and must expect the state to change in there.
+func (j *Journal) Walk(walk func(s *state.State, spend func(cost int))) {
+	spent := 0
+	spend := func(cost int) {
+		spent += cost
+		if spent >= state.Step {
+			spent = 0
+			j.unlocked(func() {})
+		}
+	}
+	j.View(func(s *state.State) { walk(s, spend) })
+}
+
+// unlocked lets appends in while it does some work.
+func (j *Journal) unlocked(work func()) {
+	j.mu.Unlock()
+	work()
+	runtime.Gosched() // or this goroutine would have the lock again before they wake
+	j.mu.Lock()
+	j.backlog.unstage()
+}
+
+// Queue returns a queue that users may see.
+func (j *Journal) Queue(topic string, id int) (*state.Queue, error) {
+	if err := j.CheckOpen(); err != nil {
+		return nil, err
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.state.UserQueue(topic, id)
+}
+
+// NewestStoreTime returns the store time of the last append, in Unix milliseconds.
+func (j *Journal) NewestStoreTime() int64 {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.storedAt
+}
+
+// ExpireIDs forgets the ids that have left the window, and returns when the next will.
+func (j *Journal) ExpireIDs(now int64) (next int64, ok bool) {
+	j.Walk(func(_ *state.State, spend func(int)) {
+		for j.ids.Expire(now, state.Step) && j.Ctx.Err() == nil {
+			spend(state.Step)
+		}
+		next, ok = j.ids.NextExpiry()
+	})
+	return next, ok
+}
+
+// Sync waits until all appends so far are durable.
+func (j *Journal) Sync(ctx context.Context) error {
+	if err := j.CheckOpen(); err != nil {
+		return err
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if err := j.Log.Sync(ctx); err != nil {
+		return err
+	}
+	return j.SaveUnlogged(ctx)
+}

@@ -1,0 +1,166 @@
+package journal
+
+const (
+	minSpill       = 32 << 10 // index entries in memory at which they are written out
+	maxSpill       = 512 << 10
+	maxEntries     = 2 << 20 // at which appends wait for that
+	maxUnpublished = 1 << 20
+	// minCheckpointGap is the log that a crash leaves to be replayed, beyond what was
+	// unsynced.
+	minCheckpointGap = 64 << 20
+)
+
+// class says what an append may do when space is short. A draft has the greatest
+// of its items'.
+type class uint8
+
+const (
+	advance class = iota // only moves cursors and first offsets, so can do without the log
+	upkeep               // changes other state, and may use all of the reserve
+	move                 // copies a message that was accepted, so may exceed MaxBytes
+	put
+)
+
+// obstacle is what an append has to wait for, outside the append lock.
+type obstacle uint8
+
+const (
+	none obstacle = iota
+	noRoom
+	snapshotUnderWay
+	reserveUsed
+	indexesBehind
+	flushBehind
+	overMaxBytes
+	sparesInTheWay
+	spareComing
+)
+
+// obstacles is a set of them.
+type obstacles uint16
+
+func (s obstacles) has(o obstacle) bool { return s&(1<<o) != 0 }
+func (s *obstacles) add(o obstacle)     { *s |= 1 << o }
+
+// rules decides about appends. Its methods are pure.
+type rules struct {
+	async          bool
+	segmentSize    int64
+	maxBytes       int64
+	rejectWhenFull bool
+}
+
+// facts is what rules go by.
+type facts struct {
+	size int64     // of the append
+	met  obstacles // that it has waited for
+	left int64     // in the newest segment
+
+	queues, buffered int64 // the latter of index entries
+	unpublished      int
+	reserveShort     bool
+	newSegment       bool // since the last review
+
+	sinceCheckpoint, checkpointSize int64
+
+	// These matter only under MaxBytes.
+	logBytes, used int64
+	ahead          int64 // recycled space beyond the log's end
+	hasSpare       bool
+	held           bool // no segment may be removed now
+	waitedLately   bool // a put has, for retention
+}
+
+// verdict is what is to be done.
+type verdict struct {
+	obstacle                 obstacle
+	stride                   int64 // how much may be appended before the next review
+	spill, checkpoint, sweep bool
+	awaitSpare               bool
+}
+
+func (r rules) judge(f facts) verdict {
+	v := verdict{
+		obstacle: r.obstacle(f),
+		stride:   min(1<<20, r.segmentSize/2),
+		// Each queue's entries cost three system calls, so many queues gather more.
+		spill:      f.buffered >= min(max(minSpill, 512*f.queues), maxSpill),
+		checkpoint: f.sinceCheckpoint >= checkpointGap(f),
+		sweep:      f.newSegment,
+	}
+	if r.maxBytes > 0 {
+		v.stride = min(v.stride, r.maxBytes/64, (r.maxBytes-f.used)/2, f.left)
+		v.stride = min(v.stride, max((r.maxBytes-f.used-f.ahead)/2, r.segmentSize/256))
+		v.sweep = v.sweep || f.used > r.lowWater(f.waitedLately)
+		v.awaitSpare = r.awaitsSpare(f)
+	}
+	return v
+}
+
+// checkpointGap keeps the checkpoints' cost a small part of the log's: each has to be
+// written whole, and costs a sync for every busy queue.
+func checkpointGap(f facts) int64 {
+	return max(minCheckpointGap, 64*f.checkpointSize, min(f.queues<<20, 1<<30))
+}
+
+func (r rules) obstacle(f facts) obstacle {
+	switch {
+	case f.reserveShort:
+		return reserveUsed
+	case f.buffered >= maxEntries:
+		return indexesBehind
+	case f.unpublished >= maxUnpublished:
+		return flushBehind
+	case r.maxBytes == 0:
+		return none
+	case f.used+f.size > r.maxBytes && r.capApplies(f):
+		return overMaxBytes
+	case f.ahead > 0 && f.used+f.ahead+f.size > r.maxBytes && !f.met.has(sparesInTheWay):
+		return sparesInTheWay
+	case f.size > f.left && r.awaitsSpare(f) && !f.met.has(spareComing):
+		return spareComing
+	}
+	return none
+}
+
+// capApplies reports whether MaxBytes should hold a put back. It does not while
+// there is nothing that waiting could free, unless the cap is to be enforced.
+func (r rules) capApplies(f facts) bool {
+	if r.rejectWhenFull {
+		return f.logBytes > r.maxBytes/8 // a tiny cap must not be all overhead
+	}
+	return !f.held && f.logBytes >= r.segmentSize
+}
+
+// pressed reports whether puts come faster than retention makes room for them.
+func (r rules) pressed(waitedLately bool) bool {
+	return waitedLately && r.async && !r.rejectWhenFull && r.maxBytes >= 8*r.segmentSize
+}
+
+// lowWater is the disk use that retention aims for, so that puts need not wait.
+func (r rules) lowWater(waitedLately bool) int64 {
+	headroom := r.maxBytes / 16
+	if r.pressed(waitedLately) { // then the disk needs work in hand for as long as a sweep takes
+		headroom = max(headroom, min(r.maxBytes/4, 4*r.segmentSize))
+	}
+	return r.maxBytes - headroom
+}
+
+// awaitsSpare reports whether the next segment should be a recycled one. A new one needs
+// room to spare, or the indexes' ebb and flow would cost a spare each time.
+func (r rules) awaitsSpare(f facts) bool {
+	return r.pressed(f.waitedLately) && !f.hasSpare && f.used+f.left+r.segmentSize*3/2 > r.maxBytes
+}
+
+// yields reports whether an append of a class waits for an obstacle, or goes ahead.
+func (c class) yields(o obstacle, wantsDurable bool) bool {
+	switch c {
+	case advance:
+		return o == reserveUsed && !wantsDurable
+	case upkeep:
+		return false
+	case move:
+		return o != reserveUsed && o != overMaxBytes && o != spareComing
+	}
+	return true
+}

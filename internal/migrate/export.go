@@ -1,0 +1,239 @@
+package migrate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/commitlog"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/index"
+	"github.com/millrace/millrace/internal/journal"
+	"github.com/millrace/millrace/internal/progress"
+	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/rocketmq"
+	"github.com/millrace/millrace/internal/site"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// Export writes a directory that a RocketMQ broker loads. No segment may be removed meanwhile.
+func Export(ctx context.Context, j *journal.Journal, dir string) error {
+	capture := j.Capture()
+	pending := capture.Pending()
+	x := exporter{site: j.Site, state: state.New(j.SegmentSize), now: time.Now().UnixMilli()}
+	if err := errors.Join(x.state.Restore(capture.Snapshot()), j.Log.Wait(ctx, capture.End)); err != nil {
+		return err
+	}
+	config := x.config(pending)
+	if err := x.check(config, pending); err != nil {
+		return err
+	}
+	w, err := rocketmq.NewWriter(dir)
+	if err != nil {
+		return err
+	}
+	err = x.messages(ctx, w, capture.End)
+	if err == nil {
+		err = x.delays(ctx, w, pending)
+	}
+	if err != nil {
+		return errors.Join(err, w.Abandon())
+	}
+	return w.Finish(config)
+}
+
+type exporter struct {
+	site  *site.Site
+	state *state.State // a copy of its own, so that it can take its time
+	now   int64
+
+	cursors []*cursor
+	find    index.ByQueue[cursor]
+	retries []int64 // the log offsets of those that have come due
+}
+
+// cursor is the offset that a queue is to export next.
+type cursor struct {
+	q    *state.Queue
+	next int64
+}
+
+// exported reports whether a topic goes as it is. A broker's delayed messages have
+// all become pending ones.
+func exported(t *state.Topic) bool { return !state.Hidden(t.Name) && t.Name != prop.ScheduleTopic }
+
+func (x *exporter) config(pending []state.Pending) rocketmq.Config {
+	config := rocketmq.Config{Topics: map[string]int{}}
+	for _, t := range x.state.SortedTopics() {
+		if retries := prop.RetryPrefix + t.Owner.Group; t.Owner.Group != "" && x.hasRetries(t, pending) && x.state.Topics[retries] == nil {
+			config.Topics[retries] = 1
+			config.Offsets = append(config.Offsets, rocketmq.Offset{Topic: retries, Group: t.Owner.Group})
+		}
+		if !exported(t) {
+			continue
+		}
+		config.Topics[t.Name] = len(t.Queues)
+		for group, sub := range x.state.Subscriptions[t.Name] {
+			if group == state.TakeoverGroup {
+				group = strings.TrimPrefix(t.Name, prop.RetryPrefix)
+			}
+			// With no offset, a broker's consumer would start at the newest.
+			for _, q := range t.Queues {
+				config.Offsets = append(config.Offsets, rocketmq.Offset{Topic: t.Name, Group: group, Queue: q.ID, Next: max(sub[q.ID].Position(q), q.First.Load())})
+			}
+		}
+	}
+	return config
+}
+
+func (x *exporter) hasRetries(t *state.Topic, pending []state.Pending) bool {
+	return lagOf(x.state, t) > 0 || slices.ContainsFunc(pending, func(p state.Pending) bool { return p.Topic == t.Name })
+}
+
+// lagOf returns how far the owner of a retry topic is from its end.
+func lagOf(s *state.State, t *state.Topic) int64 {
+	q := t.Queues[0]
+	return q.Next - s.Subscriptions[t.Name][t.Owner.Group][0].Position(q)
+}
+
+// check names all that a broker could not take.
+func (x *exporter) check(config rocketmq.Config, pending []state.Pending) error {
+	problems := config.Problems()
+	for _, q := range x.state.Queues() {
+		if exported(q.Topic) && len(q.Lost) > 0 {
+			problems = append(problems, fmt.Sprintf("%s/%d has lost offset %d, and a broker's queue has no gaps", q.Topic.Name, q.ID, q.Lost[0].From))
+		}
+	}
+	tooFar := slices.IndexFunc(pending, func(p state.Pending) bool { return x.level(p.Due) < 0 })
+	if tooFar >= 0 {
+		p := pending[tooFar]
+		topic := p.Topic
+		if owner := x.state.Topics[topic].Owner; owner.Topic != "" {
+			topic = owner.Topic
+		}
+		problems = append(problems, fmt.Sprintf("%d delayed messages or retries are due in more than two hours, the first for topic %q at %v",
+			len(pending)-tooFar, topic, time.UnixMilli(p.Due).UTC()))
+	}
+	if len(problems) == 0 {
+		return nil
+	}
+	const most = 20
+	if len(problems) > most {
+		problems = append(problems[:most], fmt.Sprintf("and %d more", len(problems)-most))
+	}
+	return fmt.Errorf("%w: cannot export to RocketMQ: %s", errs.ErrInvalid, strings.Join(problems, "; "))
+}
+
+// level returns the index of the shortest delay that is not early, or -1.
+func (x *exporter) level(due int64) int {
+	return slices.IndexFunc(prop.DelayLevels[:], func(d time.Duration) bool { return x.now+d.Milliseconds() >= due })
+}
+
+func (x *exporter) messages(ctx context.Context, w *rocketmq.Writer, end int64) error {
+	if err := x.startQueues(w); err != nil {
+		return err
+	}
+	var damage error
+	total, done := x.site.LogBytes(), int64(0)
+	meter := progress.Start(ctx, total)
+	for raw, err := range x.site.Log.Scan(0, end) {
+		if _, ok := errors.AsType[*commitlog.CorruptError](err); ok {
+			damage = err
+			continue
+		}
+		done += int64(len(raw.Bytes()))
+		if err := errors.Join(err, meter.At(done)); err != nil {
+			return err
+		}
+		if err := x.message(w, raw); err != nil {
+			return err
+		}
+	}
+	for _, c := range x.cursors {
+		if c.next < c.q.Next {
+			return fmt.Errorf("%s/%d offset %d cannot be read: %w", c.q.Topic.Name, c.q.ID, c.next, errors.Join(errs.ErrCorrupt, damage))
+		}
+	}
+	for _, logOffset := range x.retries {
+		if err := x.delay(w, logOffset, x.now); err != nil {
+			return err
+		}
+	}
+	return meter.At(total)
+}
+
+func (x *exporter) startQueues(w *rocketmq.Writer) error {
+	x.find = index.ByQueue[cursor]{}
+	for _, q := range x.state.Queues() {
+		if q.Topic.Name == prop.ScheduleTopic {
+			continue
+		}
+		c := &cursor{q, q.First.Load()}
+		x.cursors = append(x.cursors, c)
+		x.find.Set(q, c)
+		if !exported(q.Topic) {
+			continue
+		}
+		if err := w.StartQueue(q.Topic.Name, q.ID, c.next, q.Next); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (x *exporter) message(w *rocketmq.Writer, raw codec.Raw) error {
+	c := x.find.Of(raw)
+	if c == nil || raw.LogOffset() < c.q.Born || raw.QueueOffset() != c.next {
+		return nil
+	}
+	c.next = c.q.Lost.Skip(c.next + 1)
+	t := c.q.Topic
+	if !exported(t) {
+		done := x.state.Subscriptions[t.Name][t.Owner.Group][0]
+		if done == nil || !done.Finished(raw.QueueOffset()) {
+			x.retries = append(x.retries, raw.LogOffset())
+		}
+		return nil
+	}
+	f := journal.FieldsToCopy(raw, t.Name, prop.Dead, prop.Reason, prop.RetryTopic)
+	if from, ok := prop.ParsePlace(string(f.Properties.Get(prop.Dead))); ok {
+		f.Properties = f.Properties.Append(prop.RetryTopic, from.Topic)
+	}
+	return w.Add(&f)
+}
+
+func (x *exporter) delays(ctx context.Context, w *rocketmq.Writer, pending []state.Pending) error {
+	for _, p := range pending {
+		if err := errors.Join(ctx.Err(), x.delay(w, p.LogOffset, p.Due)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// delay exports a pending message, or a retry that has come due, as a broker's
+// delayed message.
+func (x *exporter) delay(w *rocketmq.Writer, logOffset, due int64) error {
+	raw, err := x.site.Log.Read(logOffset)
+	if err != nil {
+		return err
+	}
+	to, pending := prop.ParsePlace(string(raw.Properties().Get(prop.Target)))
+	if !pending {
+		to.Topic = string(raw.Topic())
+	}
+	f, level := journal.FieldsToCopy(raw, prop.ScheduleTopic, prop.Retry), x.level(due)
+	if owner := x.state.Topics[to.Topic].Owner; owner.Group != "" {
+		to = prop.Place{Topic: prop.RetryPrefix + owner.Group}
+		f.Properties = f.Properties.Append(prop.RetryTopic, owner.Topic)
+	}
+	f.Properties = f.Properties.Append(prop.DelayLevel, strconv.Itoa(level+1)).
+		Append(prop.RealTopic, to.Topic).Append(prop.RealQueue, strconv.Itoa(to.Queue))
+	f.QueueID, f.StoredAt = int32(level), x.now
+	return w.Add(&f)
+}

@@ -1,0 +1,179 @@
+package reader
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"iter"
+	"math"
+	"slices"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/commitlog"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/keyindex"
+	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// The kinds of name that the key index holds.
+const (
+	byKey = '#'
+	byID  = '@'
+)
+
+// keysOf yields the hashes under which the key index lists a record.
+func keysOf(raw codec.Raw, yield func(keyindex.Hash)) {
+	topic, properties := raw.Topic(), raw.Properties()
+	pending := string(topic) == state.System
+	if pending {
+		topic, _, _ = bytes.Cut(properties.Get(prop.Target), []byte(" "))
+	}
+	for name, value := range properties.All() {
+		switch {
+		case string(name) == prop.ID:
+			yield(keyindex.HashOf(topic, byID, value))
+		case string(name) == prop.Keys && !pending:
+			for key := range bytes.SplitSeq(value, []byte(" ")) {
+				yield(keyindex.HashOf(topic, byKey, key))
+			}
+		}
+	}
+}
+
+// FindByKey yields a topic's messages that have a key and were stored within a
+// range of Unix milliseconds, oldest first.
+func (rs *Records) FindByKey(topic, key string, stored state.Range) iter.Seq2[codec.Record, error] {
+	return rs.find(topic, keyindex.HashOf([]byte(topic), byKey, []byte(key)), stored, func(rec *codec.Record) bool {
+		return rec.Offset >= 0 && slices.Contains(rec.Keys, key)
+	})
+}
+
+// FindByID returns the oldest message that has an id, or an offset message id.
+func (rs *Records) FindByID(topic, id string) (codec.Record, error) {
+	if _, err := rs.j.Queue(topic, 0); err != nil {
+		return codec.Record{}, err
+	}
+	if rec, found, err := rs.findByOffsetID(topic, id); found || err != nil {
+		return rec, err
+	}
+	always := state.Range{From: math.MinInt64, To: math.MaxInt64}
+	hasID := func(rec *codec.Record) bool { return rec.ID == id }
+	failure := fmt.Errorf("%w: id %.300q in topic %q", errs.ErrNotFound, id, topic)
+	for rec, err := range rs.find(topic, keyindex.HashOf([]byte(topic), byID, []byte(id)), always, hasID) {
+		if !errors.Is(err, errs.ErrCorrupt) {
+			return rec, err
+		}
+		failure = err
+	}
+	return codec.Record{}, failure
+}
+
+// findByOffsetID looks where an offset message id points, which may be anywhere.
+func (rs *Records) findByOffsetID(topic, id string) (rec codec.Record, found bool, err error) {
+	host, logOffset, notOne := codec.ParseOffsetID(id)
+	if notOne != nil {
+		return rec, false, nil //nolint:nilerr // it may be an id of the other kind
+	}
+	raw, err := rs.j.Log.Read(logOffset)
+	damage, damaged := errors.AsType[*commitlog.CorruptError](err)
+	switch {
+	case damaged && damage.Length > 0 && rs.reportsDamageAt(logOffset):
+		return rec, false, err
+	case damaged, errors.Is(err, errs.ErrOutOfRange):
+		return rec, false, nil
+	case err != nil:
+		return rec, false, err
+	}
+	if stored := raw.Fields().StoreHost; stored.Port != host.Port || !bytes.Equal(stored.IP, host.IP) {
+		return rec, false, nil
+	}
+	return rs.liveRecord(topic, raw)
+}
+
+// reportsDamageAt is false where retention or Repair explains an unreadable record.
+func (rs *Records) reportsDamageAt(logOffset int64) bool {
+	_, exists := slices.BinarySearch(rs.j.Log.Segments(), rs.j.SegmentOf(logOffset))
+	var excused bool
+	rs.j.View(func(s *state.State) { excused = s.Excused.Contains(logOffset) })
+	return exists && !excused
+}
+
+func (rs *Records) find(topic string, hash keyindex.Hash, stored state.Range, matches func(*codec.Record) bool) iter.Seq2[codec.Record, error] {
+	return func(yield func(codec.Record, error) bool) {
+		if _, err := rs.j.Queue(topic, 0); err != nil {
+			yield(codec.Record{}, err)
+			return
+		}
+		for logOffset, err := range rs.keys.Find(hash, rs.j.VisibleEnd(), stored.From, stored.To) {
+			if err != nil {
+				yield(codec.Record{}, err)
+				return
+			}
+			rec, live, err := rs.candidate(topic, logOffset, stored)
+			if err == nil && (!live || !matches(&rec)) {
+				continue
+			}
+			if !yield(rec, err) || err != nil && !errors.Is(err, errs.ErrCorrupt) {
+				return
+			}
+		}
+	}
+}
+
+// candidate reads a record that the key index has listed.
+func (rs *Records) candidate(topic string, logOffset int64, stored state.Range) (rec codec.Record, live bool, err error) {
+	raw, err := rs.j.Log.Read(logOffset)
+	if err == nil && stored.From <= raw.StoredAt() && raw.StoredAt() < stored.To {
+		rec, live, err = rs.liveRecord(topic, raw)
+	}
+	if errors.Is(err, errs.ErrCorrupt) && !rs.reportsDamageAt(logOffset) {
+		return codec.Record{}, false, nil
+	}
+	return rec, live, err
+}
+
+// liveRecord decodes a record, if it is a message that the topic still has or a
+// delayed one that it is yet to get.
+func (rs *Records) liveRecord(topic string, raw codec.Raw) (rec codec.Record, live bool, err error) {
+	to, hasTarget := prop.ParsePlace(string(raw.Properties().Get(prop.Target)))
+	pending := hasTarget && string(raw.Topic()) == state.System && to.Topic == topic && raw.Stamp().Origin == rs.j.Origin
+	if pending {
+		live = rs.isPending(topic, state.Key{Due: to.N, LogOffset: raw.LogOffset()})
+	} else {
+		live, err = rs.isQueued(topic, raw)
+	}
+	if !live {
+		return rec, false, err
+	}
+	if err := new(codec.Decoder).DecodeInPlace(raw, &rec); err != nil {
+		return rec, false, rs.j.Log.DamageAt(raw.LogOffset(), int64(len(raw.Bytes())), errs.Reason(err))
+	}
+	if pending {
+		rec.Topic, rec.QueueID, rec.Offset = topic, to.Queue, -1
+	}
+	return rec, true, nil
+}
+
+func (rs *Records) isPending(topic string, k state.Key) (is bool) {
+	rs.j.View(func(s *state.State) {
+		t := s.Topics[topic]
+		is = t != nil && k.LogOffset >= t.Born && !s.Schedule.Delivered(k)
+	})
+	return is
+}
+
+// isQueued asks the index, since only that can tell a record from its likeness in a body.
+func (rs *Records) isQueued(topic string, raw codec.Raw) (bool, error) {
+	var q *state.Queue
+	rs.j.View(func(s *state.State) { q = s.Queue(topic, raw.QueueID()) })
+	offset := raw.QueueOffset()
+	if q == nil || offset < q.First.Load() || offset >= q.Visible.Load() {
+		return false, nil
+	}
+	entry, err := rs.indexes.EntryAt(q, offset)
+	if offset < q.First.Load() || q.Topic.Deleted.Load() {
+		return false, nil
+	}
+	return err == nil && entry.Size > 0 && entry.LogOffset == raw.LogOffset(), err
+}

@@ -1,0 +1,125 @@
+// Package reader owns the ways out of the log: through a queue in order (reader.go and
+// chunk.go), by offset or time (records.go), and by key or id (find.go). Every record is
+// checked as it is read.
+package reader
+
+import (
+	"errors"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/consumequeue"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/index"
+	"github.com/millrace/millrace/internal/journal"
+	"github.com/millrace/millrace/internal/keyindex"
+	"github.com/millrace/millrace/internal/layout"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// Records is a store's messages, to be read. It is safe for concurrent use.
+type Records struct {
+	j       *journal.Journal
+	indexes *index.Indexes
+	keys    *keyindex.Index
+}
+
+// New returns the Records of a store.
+func New(j *journal.Journal, indexes *index.Indexes) *Records {
+	return &Records{j, indexes, keyindex.New(j.Log, j.StatePath(layout.Keys), j.ReadOnly, keysOf)}
+}
+
+// Forget deletes what is known of segments that have been removed.
+func (rs *Records) Forget(segments []int64) (err error) {
+	for _, start := range segments {
+		err = errors.Join(err, rs.keys.Remove(start))
+	}
+	return err
+}
+
+// Close ends lookups, and lets go of their files.
+func (rs *Records) Close() error { return rs.keys.Close() }
+
+// RawAt returns the checked record at one of a queue's offsets.
+func (rs *Records) RawAt(q *state.Queue, offset int64) (codec.Raw, error) {
+	entry, err := rs.indexes.EntryAt(q, offset)
+	if err != nil {
+		return codec.Raw{}, err
+	}
+	if entry.Size == 0 {
+		return codec.Raw{}, rs.lostRecord(entry)
+	}
+	b := make([]byte, entry.Size)
+	if _, err := rs.j.Log.ReadAt(b, entry.LogOffset); err != nil {
+		return codec.Raw{}, err
+	}
+	return rs.check(b, q, offset, &entry)
+}
+
+// lostRecord returns the error for an entry that stands in for a damaged record.
+func (rs *Records) lostRecord(entry consumequeue.Entry) error {
+	log := rs.j.Log
+	if _, err := log.ReadAt(make([]byte, 1), entry.LogOffset); err != nil && entry.LogOffset < log.End() {
+		return err
+	}
+	return log.DamageAt(entry.LogOffset, 0, "the record was lost to damage here")
+}
+
+// check sees that b is intact, and is the record that the index meant.
+func (rs *Records) check(b []byte, q *state.Queue, offset int64, entry *consumequeue.Entry) (codec.Raw, error) {
+	raw, err := codec.Parse(b)
+	if err == nil {
+		err = raw.Check()
+	}
+	if err != nil {
+		return raw, rs.damage(entry, errs.Reason(err))
+	}
+	inPlace := len(raw.Bytes()) == len(b) && raw.LogOffset() == entry.LogOffset
+	inQueue := raw.QueueOffset() == offset && raw.QueueID() == q.ID && string(raw.Topic()) == q.Topic.Name
+	if !inPlace || !inQueue {
+		return raw, rs.damage(entry, "the record is another message's")
+	}
+	return raw, nil
+}
+
+func (rs *Records) damage(entry *consumequeue.Entry, reason string) error {
+	return rs.j.Log.DamageAt(entry.LogOffset, int64(entry.Size), reason)
+}
+
+// OffsetAt returns a queue's first offset that was stored at or after a time, in
+// Unix milliseconds.
+func (rs *Records) OffsetAt(q *state.Queue, millis int64) (int64, error) {
+	for {
+		first := q.First.Load()
+		offset, err := rs.SearchTime(q, first, q.Visible.Load(), millis)
+		if err == nil {
+			return offset, nil
+		}
+		if q.First.Load() > first {
+			continue // retention took a message from under the search
+		}
+		if gone := rs.Reader(q, first, nil).Check(); gone != nil {
+			return 0, gone
+		}
+		return 0, err
+	}
+}
+
+// SearchTime is OffsetAt between two offsets.
+func (rs *Records) SearchTime(q *state.Queue, lo, hi, millis int64) (int64, error) {
+	return index.Search(lo, hi, func(offset int64) (bool, error) {
+		storedAt, err := rs.StoredAt(q, offset, hi)
+		return storedAt >= millis, err
+	})
+}
+
+// StoredAt returns a message's store time. A damaged message counts as stored with the
+// next intact one below end, or failing that with the store's newest.
+func (rs *Records) StoredAt(q *state.Queue, offset, end int64) (int64, error) {
+	for ; offset < end; offset++ {
+		raw, err := rs.RawAt(q, offset)
+		if !errors.Is(err, errs.ErrCorrupt) {
+			return raw.StoredAt(), err
+		}
+	}
+	return rs.j.NewestStoreTime(), nil
+}

@@ -1,0 +1,255 @@
+package recovery
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/commitlog"
+	"github.com/millrace/millrace/internal/dedup"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/index"
+	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/rocketmq"
+	"github.com/millrace/millrace/internal/site"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// replayer brings the state up to the log's end.
+type replayer struct {
+	*Loaded
+	now        int64                  // Unix milliseconds
+	missing    int64                  // the first log offset that is in no segment
+	hinted     map[*state.Queue]int64 // the next offset, if damaged headers are to be believed
+	lastDamage int64
+	lastTopic  *state.Topic // saves a map lookup for most records
+	snapshot   []byte
+	parts      int // of it, so far
+	broker     map[*state.Queue]*brokerQueue
+}
+
+func newReplayer(l *Loaded) *replayer {
+	return &replayer{
+		Loaded: l, now: time.Now().UnixMilli(), missing: math.MaxInt64,
+		hinted: map[*state.Queue]int64{}, broker: map[*state.Queue]*brokerQueue{},
+	}
+}
+
+func (r *replayer) replay(from, to int64) error {
+	r.noteMissingSegments(from)
+	for raw, err := range r.site.Log.Scan(from, to) {
+		if damage, ok := errors.AsType[*commitlog.CorruptError](err); ok {
+			r.damaged(damage)
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		if err := r.record(raw); err != nil {
+			return err
+		}
+		if err := r.site.CheckOpen(); err != nil {
+			return err
+		}
+	}
+	for q, next := range r.hinted {
+		q.Next = max(q.Next, next)
+	}
+	r.Report.Damage = slices.DeleteFunc(r.Report.Damage, func(d *commitlog.CorruptError) bool { return r.State.Excused.Contains(d.LogOffset) })
+	return nil
+}
+
+func (r *replayer) noteMissingSegments(from int64) {
+	next := r.site.SegmentOf(from)
+	for _, start := range r.site.Log.Segments() {
+		if start > next {
+			r.unread.Add(state.Range{From: next, To: start})
+			r.missing = min(r.missing, next)
+		}
+		next = max(next, start+r.site.SegmentSize)
+	}
+}
+
+func (r *replayer) damaged(damage *commitlog.CorruptError) {
+	r.unread.Add(state.Range{From: damage.LogOffset, To: damage.LogOffset + damage.Length})
+	if len(r.Report.Damage) < site.MaxListed {
+		r.Report.Damage = append(r.Report.Damage, damage)
+	}
+	r.parts, r.lastDamage = 0, damage.LogOffset
+	// If it was its queue's last, nothing else shows that its offset is taken. But
+	// the damage may be in the header, so any intact record overrules it.
+	raw := r.site.Salvage(damage)
+	q := r.State.Queue(string(raw.Topic()), raw.QueueID())
+	if q != nil && raw.Queued() && raw.QueueOffset() == max(q.Next, r.hinted[q]) {
+		r.hinted[q] = raw.QueueOffset() + 1
+	}
+}
+
+func (r *replayer) record(raw codec.Raw) error {
+	if !raw.Sealed() {
+		// Nothing protects a broker's store time. Damage there could stop the store's
+		// clock for ever, so it is ignored.
+		return r.brokerRecord(raw)
+	}
+	r.StoredAt = max(r.StoredAt, raw.StoredAt())
+	switch {
+	case string(raw.Topic()) != state.System:
+		r.message(raw)
+	case raw.QueueID() == state.OpQueue:
+		return r.op(raw)
+	default:
+		r.pending(raw)
+	}
+	r.Ours = true
+	return nil
+}
+
+func (r *replayer) message(raw codec.Raw) {
+	q := r.queueOf(raw)
+	if q == nil {
+		return
+	}
+	if raw.QueueOffset() < q.Next && r.lastDamage > q.Born {
+		// Its offsets have started over, so the damage was to the op that deleted it.
+		r.State.BeginAgain(q.Topic, r.lastDamage)
+		q = q.Topic.Queues[q.ID]
+	}
+	r.count(q, raw, raw.LogOffset())
+	r.rememberID(raw, q.Topic, q.ID, raw.QueueOffset())
+}
+
+func (r *replayer) pending(raw codec.Raw) {
+	to, ok := prop.ParsePlace(string(raw.Properties().Get(prop.Target)))
+	if !ok {
+		return
+	}
+	t := r.State.Grow(to.Topic, 1, raw.LogOffset())
+	r.State.Schedule.Add(state.Key{Due: to.N, LogOffset: raw.LogOffset()}, t.Name)
+	r.rememberID(raw, t, to.Queue, -1)
+}
+
+func (r *replayer) queueOf(raw codec.Raw) *state.Queue {
+	id, offset := raw.QueueID(), raw.QueueOffset()
+	if !raw.Queued() || id < 0 || id >= state.MaxQueues || offset < 0 || offset >= state.MaxOffset {
+		return nil
+	}
+	if t := r.lastTopic; t == nil || t.Name != string(raw.Topic()) {
+		r.lastTopic = r.State.Topics[string(raw.Topic())]
+	}
+	if r.lastTopic == nil || id >= len(r.lastTopic.Queues) {
+		r.lastTopic = r.State.Grow(string(raw.Topic()), id+1, raw.LogOffset())
+	}
+	return r.lastTopic.Queues[id]
+}
+
+// count moves a queue's end past a record, if its offset can be believed. Any
+// records that are missing before it lay within the last distance bytes.
+func (r *replayer) count(q *state.Queue, raw codec.Raw, distance int64) bool {
+	offset := raw.QueueOffset()
+	switch gap := offset - q.Next; {
+	case gap == 0:
+	case gap < 0:
+		return false
+	case q.Next == 0 && (r.missing < raw.LogOffset() || !index.CouldHaveLost(gap, distance)):
+		q.First.Store(offset) // the older ones have expired
+	case !index.CouldHaveLost(gap, distance):
+		return false
+	}
+	q.Next = offset + 1
+	return true
+}
+
+// brokerQueue is what it takes to follow a queue through unsealed records.
+type brokerQueue struct {
+	lastEnd int64
+	// A record that was out of sequence. If the next one follows on from it, the
+	// queue began again there, as it does when a broker's topic is made anew.
+	strayAt, strayOffset int64
+}
+
+const noStray = -2
+
+func (r *replayer) brokerRecord(raw codec.Raw) error {
+	if err := rocketmq.CheckRecord(raw); err != nil {
+		return err
+	}
+	q := r.queueOf(raw)
+	if q == nil {
+		return nil
+	}
+	b := r.broker[q]
+	if b == nil {
+		b = &brokerQueue{strayOffset: noStray}
+		r.broker[q] = b
+	}
+	at, offset := raw.LogOffset(), raw.QueueOffset()
+	followsStray := offset != q.Next && offset == b.strayOffset+1
+	if followsStray && (b.strayOffset == 0 || q.Next-q.First.Load() == 1) {
+		q.First.Store(b.strayOffset)
+		q.Born, q.Next = b.strayAt, offset
+	}
+	if r.count(q, raw, at-b.lastEnd) {
+		b.lastEnd, b.strayOffset = at+int64(len(raw.Bytes())), noStray
+	} else {
+		b.strayAt, b.strayOffset = at, offset
+	}
+	return nil
+}
+
+func (r *replayer) rememberID(raw codec.Raw, t *state.Topic, queueID int, offset int64) {
+	if r.IDs.Window == 0 || raw.StoredAt() < r.now-r.IDs.Window || raw.Properties().Get(prop.Dedup) == nil {
+		return
+	}
+	at := raw.StoredAt()
+	if at > r.now { // a clock that was once fast has left store times ahead
+		at = raw.Fields().BornAt
+	}
+	key := dedup.Key{Topic: t.Name, ID: string(raw.Properties().Get(prop.ID))}
+	r.IDs.Add(dedup.Entry{Key: key, QueueID: queueID, Offset: offset, LogOffset: raw.LogOffset(), StoredAt: at})
+}
+
+func (r *replayer) op(raw codec.Raw) error {
+	err := r.apply(raw)
+	if errors.Is(err, errs.ErrCorrupt) {
+		return r.site.Log.DamageAt(raw.LogOffset(), int64(len(raw.Bytes())), "the store's own record: "+errs.Reason(err))
+	}
+	if err != nil {
+		return fmt.Errorf("log offset %d: %w", raw.LogOffset(), err)
+	}
+	return nil
+}
+
+func (r *replayer) apply(raw codec.Raw) error {
+	r.lastTopic = nil
+	op, err := state.DecodeOp(raw.Fields().Body)
+	if err != nil {
+		return err
+	}
+	if part, ok := op.(*state.SnapshotPart); ok {
+		return r.snapshotPart(part)
+	}
+	r.Ours = true
+	op.Apply(r.State, raw.LogOffset())
+	return nil
+}
+
+// snapshotPart passes over a snapshot of which any part is missing.
+func (r *replayer) snapshotPart(part *state.SnapshotPart) error {
+	if part.Index == 0 {
+		r.snapshot, r.parts = r.snapshot[:0], 0
+	}
+	if part.Index != r.parts {
+		r.parts = 0
+		return nil
+	}
+	r.snapshot = append(r.snapshot, part.Data...)
+	r.parts++
+	if !part.Last {
+		return nil
+	}
+	r.Ours, r.parts = true, 0
+	return r.State.Restore(r.snapshot)
+}

@@ -1,0 +1,113 @@
+// Package site holds what every room of an open store shares and none of them changes:
+// its directory, its log and its lifetime.
+package site
+
+import (
+	"context"
+	"log/slog"
+	"path/filepath"
+	"runtime"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/commitlog"
+	"github.com/millrace/millrace/consumequeue"
+	"github.com/millrace/millrace/internal/backstage"
+	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/layout"
+	"github.com/millrace/millrace/internal/state"
+	"github.com/millrace/millrace/internal/vfs"
+)
+
+// MaxListed bounds each list of damage.
+const MaxListed = 10_000
+
+// Site is fixed once the store is open.
+type Site struct {
+	FS        vfs.FS
+	Dir       string
+	Log       *commitlog.Log
+	Backstage backstage.Log
+	Logger    *slog.Logger // hears what no caller is there to hear
+	// Ctx ends when Close begins.
+	Ctx context.Context
+
+	SegmentSize, IndexFileSize int64
+	Origin                     uint32
+	Async, ReadOnly            bool
+	// Patience is how long a caller waits for a chore, as the log would for a flush.
+	Patience time.Duration
+}
+
+// CheckOpen returns ErrClosed once Close has begun.
+func (s *Site) CheckOpen() error {
+	if s.Ctx.Err() != nil {
+		return errs.ErrClosed
+	}
+	return nil
+}
+
+// CheckWritable returns why the store takes no appends, or nil.
+func (s *Site) CheckWritable() error {
+	if err := s.CheckOpen(); err != nil {
+		return err
+	}
+	if s.ReadOnly {
+		return errs.ErrReadOnly
+	}
+	return s.Log.Status().Failure
+}
+
+// SegmentOf returns the start of the segment that holds a log offset.
+func (s *Site) SegmentOf(logOffset int64) int64 { return logOffset - logOffset%s.SegmentSize }
+
+// LogBytes returns how much of the log's segments is filled.
+func (s *Site) LogBytes() int64 {
+	status := s.Log.Status()
+	return int64(max(status.Segments-1, 0))*s.SegmentSize + status.End%s.SegmentSize
+}
+
+// StatePath returns the path of one of the store's own files.
+func (s *Site) StatePath(name string) string { return filepath.Join(s.Dir, layout.State, name) }
+
+// TopicDir returns the directory of a topic's indexes.
+func (s *Site) TopicDir(t *state.Topic) string {
+	name := t.Dir
+	if runtime.GOOS == "windows" {
+		name = strings.ReplaceAll(name, "|", "!")
+	}
+	return filepath.Join(s.Dir, layout.ConsumeQueue, name)
+}
+
+// IndexDir returns the directory of a queue's index.
+func (s *Site) IndexDir(q *state.Queue) string {
+	return s.TopicDir(q.Topic) + string(filepath.Separator) + strconv.Itoa(q.ID)
+}
+
+// NewIndex returns an empty index for a queue. It does no I/O.
+func (s *Site) NewIndex(q *state.Queue, first int64) *consumequeue.Queue {
+	// It fails only for a size or an offset that decoding has already refused.
+	index, _ := consumequeue.New(s.IndexDir(q), first, &consumequeue.Options{FileSize: s.IndexFileSize})
+	return index
+}
+
+// Salvage returns a damaged record's bytes, unchecked, if its lengths still add up. Its
+// header is then a hint of which message was lost. The zero Raw is no hint.
+func (s *Site) Salvage(damage *commitlog.CorruptError) codec.Raw {
+	header := make([]byte, min(codec.HeaderSize, damage.Length))
+	if _, err := s.Log.ReadAt(header, damage.LogOffset); err != nil {
+		return codec.Raw{}
+	}
+	size, err := codec.PeekSize(header)
+	if err != nil || int64(size) != damage.Length {
+		return codec.Raw{}
+	}
+	b := make([]byte, size)
+	if _, err := s.Log.ReadAt(b, damage.LogOffset); err != nil {
+		return codec.Raw{}
+	}
+	raw, _ := codec.Parse(b)
+	return raw
+}

@@ -1,0 +1,186 @@
+package upkeep
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/commitlog"
+	"github.com/millrace/millrace/consumequeue"
+	"github.com/millrace/millrace/internal/index"
+	"github.com/millrace/millrace/internal/progress"
+	"github.com/millrace/millrace/internal/recovery"
+	"github.com/millrace/millrace/internal/site"
+	"github.com/millrace/millrace/internal/state"
+)
+
+// Verify checks every record and every index entry, and changes nothing.
+func (in *Inspector) Verify(ctx context.Context) (Report, error) {
+	v, err := in.verify(ctx)
+	return v.Report, err
+}
+
+// verifier walks the log once, and each index alongside it.
+type verifier struct {
+	Report
+	site    *site.Site
+	state   *state.State // a copy of its own
+	queues  []*queueCheck
+	find    index.ByQueue[queueCheck]
+	present state.Ranges // the log offsets that segments cover
+}
+
+type queueCheck struct {
+	q       *state.Queue
+	next    int64 // the offset expected next
+	lastEnd int64
+
+	index     *consumequeue.Queue
+	indexedTo int64
+	window    []consumequeue.Entry // from the offset windowAt on
+	windowAt  int64
+	badIndex  bool
+}
+
+func (in *Inspector) verify(ctx context.Context) (*verifier, error) {
+	capture := in.j.Capture()
+	v := &verifier{site: in.j.Site, state: state.New(in.j.SegmentSize), find: index.ByQueue[queueCheck]{}}
+	v.noteOpened(&in.opened)
+	if err := v.state.Restore(capture.Snapshot()); err != nil {
+		return v, err
+	}
+	live := capture.Queues()
+	for i, q := range v.state.Queues() {
+		c := &queueCheck{q: q, next: q.First.Load(), index: live[i].Queue.Index.Load()}
+		_, c.indexedTo = c.index.Bounds()
+		v.queues = append(v.queues, c)
+		v.find.Set(q, c)
+	}
+	for _, start := range v.site.Log.Segments() {
+		v.present.Add(state.Range{From: start, To: start + v.site.SegmentSize})
+	}
+
+	total := v.site.LogBytes()
+	meter := progress.Start(ctx, total)
+	if err := v.scan(capture.End, meter); err != nil {
+		return v, err
+	}
+	for _, c := range v.queues {
+		v.lose(c, c.q.Next, capture.End)
+	}
+	v.checkPending(capture.Pending())
+	slices.SortStableFunc(v.Lost, func(a, b Loss) int { return a.Compare(b.Ref) })
+	return v, meter.At(total)
+}
+
+func (v *verifier) noteOpened(opened *recovery.Report) {
+	v.TornBytes = opened.TornBytes
+	v.CacheDamage = opened.Indexes.Damage
+	if len(opened.BadCheckpoints) < 2 || opened.Adopted { // a crash can tear one checkpoint, but not both
+		return
+	}
+	for _, file := range opened.BadCheckpoints {
+		v.list(&v.CacheDamage, &commitlog.CorruptError{File: file, LogOffset: -1, Reason: "the checkpoint is missing or damaged"})
+	}
+}
+
+func (v *verifier) scan(end int64, meter *progress.Meter) error {
+	for raw, err := range v.site.Log.Scan(0, end) {
+		if damage, ok := errors.AsType[*commitlog.CorruptError](err); ok {
+			if v.state.Excused.Skip(damage.LogOffset) < rangeOf(damage).To {
+				v.list(&v.Damage, damage)
+			}
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		v.Records++
+		v.Bytes += int64(len(raw.Bytes()))
+		if err := errors.Join(v.record(raw), meter.At(v.Bytes)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (v *verifier) record(raw codec.Raw) error {
+	c, at, offset := v.find.Of(raw), raw.LogOffset(), raw.QueueOffset()
+	if c == nil || at < c.q.Born || offset < c.next || offset >= c.q.Next || !index.CouldHaveLost(offset-c.next, at-c.lastEnd) {
+		return nil
+	}
+	v.lose(c, offset, at)
+	c.next, c.lastEnd = offset+1, at+int64(len(raw.Bytes()))
+	if c.badIndex || offset >= c.indexedTo {
+		return nil
+	}
+	err := v.checkEntry(c, raw)
+	damage, damaged := errors.AsType[*commitlog.CorruptError](err)
+	if !damaged {
+		return err
+	}
+	c.badIndex = true
+	v.list(&v.CacheDamage, damage)
+	return nil
+}
+
+func (v *verifier) checkEntry(c *queueCheck, raw codec.Raw) error {
+	offset := raw.QueueOffset()
+	if offset >= c.windowAt+int64(len(c.window)) {
+		size := min(max(1<<20/len(v.queues), 16), 1024)
+		c.window = slices.Grow(c.window[:0], size)[:size]
+		n, err := c.index.Read(c.window, offset)
+		if err != nil {
+			return err
+		}
+		c.window, c.windowAt = c.window[:n], offset
+	}
+	if c.window[offset-c.windowAt] == consumequeue.EntryFor(raw) {
+		return nil
+	}
+	reason := fmt.Sprintf("the entry for offset %d does not match the record at log offset %d", offset, raw.LogOffset())
+	return &commitlog.CorruptError{File: v.site.IndexDir(c.q), Offset: offset * consumequeue.EntrySize, LogOffset: -1, Reason: reason}
+}
+
+// lose notes that a queue's offsets up to to had no record before the log offset at.
+func (v *verifier) lose(c *queueCheck, to, at int64) {
+	from := c.q.Lost.Skip(c.next)
+	if from >= to {
+		return
+	}
+	if len(v.Lost) == site.MaxListed {
+		v.Truncated = true
+		return
+	}
+	v.Lost = append(v.Lost, Loss{c.q.Ref(), state.Range{From: from, To: to}})
+	// Retention leaves gaps too, so a segment is missed only for what was in it.
+	if entry, err := c.index.Get(from); err == nil {
+		v.noteIfMissing(entry.LogOffset)
+	} else if gap := v.present.Skip(c.lastEnd); gap < at {
+		v.noteIfMissing(gap)
+	}
+}
+
+func (v *verifier) noteIfMissing(logOffset int64) {
+	start := v.site.SegmentOf(logOffset)
+	if !v.present.Contains(start) && !slices.ContainsFunc(v.Damage, func(d *commitlog.CorruptError) bool { return d.LogOffset == start }) {
+		v.list(&v.Damage, v.site.Log.DamageAt(start, v.site.SegmentSize, "the segment is missing"))
+	}
+}
+
+func (v *verifier) checkPending(pending []state.Pending) {
+	var damaged state.Ranges
+	for _, p := range pending {
+		v.noteIfMissing(p.LogOffset)
+	}
+	for _, d := range v.Damage {
+		damaged.Add(rangeOf(d))
+	}
+	for _, p := range pending {
+		if damaged.Contains(p.LogOffset) {
+			v.LostPending++
+		}
+	}
+}
