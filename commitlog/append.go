@@ -8,7 +8,6 @@ import (
 	"hash/crc32"
 	"math"
 	"slices"
-	"sync"
 	"sync/atomic"
 
 	"github.com/millrace/millrace/codec"
@@ -74,24 +73,36 @@ func notARecord(at int64, cause error) error {
 func (l *Log) TryAppend(records []byte) (start int64, ok bool, err error) {
 	l.appendMu.Lock()
 	defer l.appendMu.Unlock()
-	return l.tryAppend(records)
+	return l.appender.tryAppend(records)
+}
+
+// appender is the state of whoever is appending.
+type appender struct {
+	*Log
+
+	clearTo atomic.Int64 // an append that ends below it has room, and wakes nobody
+
+	// Kept here so that an append allocates nothing; guarded by appendMu.
+	sealed  finished
+	filling filling
+	scratch []byte
 }
 
 // tryAppend is called with appendMu held.
-func (l *Log) tryAppend(records []byte) (start int64, ok bool, err error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+func (a *appender) tryAppend(records []byte) (start int64, ok bool, err error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	size := int64(len(records))
-	stamp, ok, err := l.place(size)
+	stamp, ok, err := a.place(size)
 	if !ok {
 		return 0, false, err
 	}
 	if err := seal(records, codec.Stamp(stamp)); err != nil {
 		return 0, false, err
 	}
-	l.sealed = records
-	err = l.put(size, &l.sealed, stamp)
-	l.sealed = nil
+	a.sealed = records
+	err = a.put(size, &a.sealed, stamp)
+	a.sealed = nil
 	if err != nil {
 		return 0, false, err
 	}
@@ -100,127 +111,127 @@ func (l *Log) tryAppend(records []byte) (start int64, ok bool, err error) {
 
 // tryFill is tryAppend for records that f writes where they are to stay.
 //
-// Below clearTo it needs nothing but the mapping, and so leaves l.mu alone. A fast
+// Below clearTo it needs nothing but the mapping, and so leaves Log.mu alone. A fast
 // appender would otherwise hold that nearly all the time, and starve the preparer.
-func (l *Log) tryFill(size int64, f backstage.Filler) (start int64, ok bool, err error) {
-	start = l.End()
+func (a *appender) tryFill(size int64, f backstage.Filler) (start int64, ok bool, err error) {
+	start = a.End()
 	end := start + size
-	if end >= l.clearTo.Load() {
-		return l.tryFillLocked(size, f)
+	if end >= a.clearTo.Load() {
+		return a.tryFillLocked(size, f)
 	}
-	l.filling = filling{f, record.Stamp{LogOffset: start, Origin: l.trust.origin, Durable: l.durable.Load()}}
-	if !l.active.mapping.Fill(start-l.active.start, int(size), &l.filling) {
-		return l.tryFillLocked(size, f)
+	a.filling = filling{f, record.Stamp{LogOffset: start, Origin: a.trust.origin, Durable: a.durable.Load()}}
+	if !a.active.mapping.Fill(start-a.active.start, int(size), &a.filling) {
+		return a.tryFillLocked(size, f)
 	}
-	l.end.Store(end)
+	a.end.Store(end)
 	// Whoever has lowered clearTo meanwhile has either seen the new end, or is seen here.
-	if end >= l.clearTo.Load() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.noteEnd(end)
+	if end >= a.clearTo.Load() {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		a.noteEnd(end)
 	}
 	return start, true, nil
 }
 
-func (l *Log) tryFillLocked(size int64, f backstage.Filler) (start int64, ok bool, err error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	stamp, ok, err := l.place(size)
+func (a *appender) tryFillLocked(size int64, f backstage.Filler) (start int64, ok bool, err error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	stamp, ok, err := a.place(size)
 	if !ok {
 		return 0, false, err
 	}
-	if err := l.put(size, f, stamp); err != nil {
+	if err := a.put(size, f, stamp); err != nil {
 		return 0, false, err
 	}
 	return stamp.LogOffset, true, nil
 }
 
 // place returns the stamp of an append's first record, if there is room for it.
-func (l *Log) place(size int64) (stamp record.Stamp, ok bool, err error) {
-	if err := l.checkAppend(size); err != nil {
+func (a *appender) place(size int64) (stamp record.Stamp, ok bool, err error) {
+	if err := a.checkAppend(size); err != nil {
 		return stamp, false, err
 	}
-	start, rolls := l.End(), l.mustRoll(size)
-	if !l.hasRoom(size, rolls) {
+	start, rolls := a.End(), a.mustRoll(size)
+	if !a.hasRoom(size, rolls) {
 		return stamp, false, nil
 	}
 	if rolls {
-		start = l.next.start
+		start = a.next.start
 	}
-	return record.Stamp{LogOffset: start, Origin: l.trust.origin, Durable: l.durable.Load()}, true, nil
+	return record.Stamp{LogOffset: start, Origin: a.trust.origin, Durable: a.durable.Load()}, true, nil
 }
 
 // put makes an append that has its place.
-func (l *Log) put(size int64, f backstage.Filler, stamp record.Stamp) (err error) {
-	if stamp.LogOffset >= l.active.start+l.segmentSize {
-		err = l.roll()
+func (a *appender) put(size int64, f backstage.Filler, stamp record.Stamp) (err error) {
+	if stamp.LogOffset >= a.active.start+a.segmentSize {
+		err = a.roll()
 	}
 	if err == nil {
-		err = l.write(int(size), f, stamp)
+		err = a.write(int(size), f, stamp)
 	}
 	if err != nil {
-		l.askFlush()
-		return l.failLocked(err)
+		a.flusher.ask()
+		return a.failLocked(err)
 	}
 	end := stamp.LogOffset + size
-	l.end.Store(end)
-	l.appends++
-	l.noteEnd(end)
+	a.end.Store(end)
+	a.flusher.appends++
+	a.noteEnd(end)
 	return nil
 }
 
 // noteEnd wakes those whom an append has given work, and sets clearTo anew.
-func (l *Log) noteEnd(end int64) {
-	if end >= l.prepareAt {
-		l.askPrepare()
+func (a *appender) noteEnd(end int64) {
+	if end >= a.preparer.prepareAt {
+		a.preparer.ask()
 	}
-	if end >= l.flushAt {
-		l.scheduleFlush(end)
+	if end >= a.flusher.flushAt {
+		a.flusher.scheduleFlush(end)
 	}
-	if s := l.active; s.mapping != nil && !s.faulted && !l.rollDue && l.refusal == nil {
-		l.clearTo.Store(min(s.start+s.ready-BlankSize, l.prepareAt, l.flushAt))
+	if s := a.active; s.mapping != nil && !s.faulted && !a.rollDue && a.refusal == nil {
+		a.clearTo.Store(min(s.start+s.ready-BlankSize, a.preparer.prepareAt, a.flusher.flushAt))
 	}
 }
 
-// divert sends the next append by way of l.mu. Whoever changes something that clearTo
+// divert sends the next append by way of Log.mu. Whoever changes something that clearTo
 // depends on, in a way that could lower it, calls this before reading the log's end.
-func (l *Log) divert() { l.clearTo.Store(0) }
+func (a *appender) divert() { a.clearTo.Store(0) }
 
 // Roll makes the next append start a new segment, so that the present one can
 // be removed once that append is durable.
 func (l *Log) Roll() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.divert()
+	l.appender.divert()
 	l.rollDue = l.active != nil && l.End() > l.active.start
 }
 
-func (l *Log) checkAppend(size int64) error {
+func (a *appender) checkAppend(size int64) error {
 	switch {
-	case l.refusal != nil:
-		return l.refusal
+	case a.refusal != nil:
+		return a.refusal
 	case size <= 0:
 		return fmt.Errorf("%w: an append needs a record", errs.ErrInvalid)
-	case size+BlankSize > l.segmentSize:
-		return fmt.Errorf("%w: the append takes %d bytes, and a segment holds %d", errs.ErrTooLarge, size, l.segmentSize-BlankSize)
+	case size+BlankSize > a.segmentSize:
+		return fmt.Errorf("%w: the append takes %d bytes, and a segment holds %d", errs.ErrTooLarge, size, a.segmentSize-BlankSize)
 	}
 	return nil
 }
 
-func (l *Log) mustRoll(size int64) bool {
-	return l.rollDue || l.End()+size+BlankSize > l.active.start+l.segmentSize
+func (a *appender) mustRoll(size int64) bool {
+	return a.rollDue || a.End()+size+BlankSize > a.active.start+a.segmentSize
 }
 
-func (l *Log) hasRoom(size int64, rolls bool) bool {
-	s := l.active
-	free := s.start + s.ready - l.End() - BlankSize
+func (a *appender) hasRoom(size int64, rolls bool) bool {
+	s := a.active
+	free := s.start + s.ready - a.End() - BlankSize
 	if len(s.staged) > maxStaged {
 		return false
 	}
 	if !rolls {
 		return size <= free
 	}
-	return free >= 0 && !s.stale && l.next != nil && size+BlankSize <= l.next.ready && len(l.retired) < maxRetired
+	return free >= 0 && !s.stale && a.next != nil && size+BlankSize <= a.next.ready && len(a.retired) < maxRetired
 }
 
 func seal(records []byte, stamp codec.Stamp) error {
@@ -242,30 +253,30 @@ func seal(records []byte, stamp codec.Stamp) error {
 }
 
 // roll ends the active segment with a blank, and moves on to the next.
-func (l *Log) roll() error {
-	end := l.End()
+func (a *appender) roll() error {
+	end := a.End()
 	blank := make(finished, BlankSize)
-	binary.BigEndian.PutUint32(blank, uint32(l.next.start-end))
+	binary.BigEndian.PutUint32(blank, uint32(a.next.start-end))
 	binary.BigEndian.PutUint32(blank[4:], codec.MagicBlank)
-	if err := l.write(BlankSize, &blank, record.Stamp{LogOffset: end}); err != nil {
+	if err := a.write(BlankSize, &blank, record.Stamp{LogOffset: end}); err != nil {
 		return err
 	}
-	if l.active.mapping != nil {
-		l.noteRemnant(l.active, end-l.active.start)
+	if a.active.mapping != nil {
+		a.recycler.noteRemnant(a.active, end-a.active.start)
 	}
-	l.retired = append(l.retired, l.active)
-	l.active, l.next, l.rollDue = l.next, nil, false
-	l.starts = append(l.starts, l.active.start)
-	l.askPrepare()
-	l.flushRetired()
+	a.retired = append(a.retired, a.active)
+	a.active, a.next, a.rollDue = a.next, nil, false
+	a.starts = append(a.starts, a.active.start)
+	a.preparer.ask()
+	a.flusher.flushRetired()
 	return nil
 }
 
 // write has f fill n bytes of the active segment, or of the next group's write.
-func (l *Log) write(n int, f backstage.Filler, stamp record.Stamp) error {
-	s := l.active
+func (a *appender) write(n int, f backstage.Filler, stamp record.Stamp) error {
+	s := a.active
 	pos := stamp.LogOffset - s.start
-	if !l.opts.Async {
+	if !a.opts.Async {
 		staged := len(s.staged)
 		if staged == 0 {
 			s.stagedAt = pos
@@ -275,33 +286,20 @@ func (l *Log) write(n int, f backstage.Filler, stamp record.Stamp) error {
 		return nil
 	}
 	if s.mapping != nil && !s.faulted {
-		l.filling = filling{f, stamp}
-		if s.mapping.Fill(pos, n, &l.filling) {
+		a.filling = filling{f, stamp}
+		if s.mapping.Fill(pos, n, &a.filling) {
 			return nil
 		}
 		s.faulted = true // WriteAt will succeed, or name the cause
-		l.divert()
+		a.divert()
 	}
-	p := slices.Grow(l.scratch[:0], n)[:n]
+	p := slices.Grow(a.scratch[:0], n)[:n]
 	if n <= maxStaged {
-		l.scratch = p
+		a.scratch = p
 	}
 	f.Fill(p, stamp)
 	_, err := s.file.WriteAt(p, pos)
 	return err
-}
-
-// appender is the state of whoever is appending.
-type appender struct {
-	// appendMu is held for each append, and to keep appends out. It is taken before
-	// Log.mu. A store puts its own append lock here, which saves it taking two.
-	appendMu sync.Locker
-	clearTo  atomic.Int64 // an append that ends below it has room, and wakes nobody
-
-	// Kept here so that an append allocates nothing; guarded by appendMu.
-	sealed  finished
-	filling filling
-	scratch []byte
 }
 
 // finished is bytes that need only be copied.

@@ -21,11 +21,11 @@ func init() {
 func (i inner) ShareLock(appendLock sync.Locker) { i.l.appendMu = appendLock }
 
 func (i inner) TryAppend(records []byte) (start int64, ok bool, err error) {
-	return i.l.tryAppend(records)
+	return i.l.appender.tryAppend(records)
 }
 
 func (i inner) TryFill(size int, f backstage.Filler) (start int64, ok bool, err error) {
-	return i.l.tryFill(int64(size), f)
+	return i.l.appender.tryFill(int64(size), f)
 }
 
 func (i inner) SaveCheckpoint(ctx context.Context, logOffset int64, data []byte) error {
@@ -43,29 +43,29 @@ func (i inner) TakeCheckpoint() (logOffset int64, data []byte) {
 	return c.LogOffset, c.Data
 }
 
-func (i inner) Recycle(starts []int64, limit int64) error { return i.l.recycle(starts, limit) }
+func (i inner) Recycle(starts []int64, limit int64) error { return i.l.recycler.recycle(starts, limit) }
 
 func (i inner) Ahead() int64 {
 	i.l.mu.Lock()
 	defer i.l.mu.Unlock()
-	return i.l.ahead()
+	return i.l.recycler.ahead()
 }
 
 func (i inner) HasSpare() bool {
 	i.l.mu.Lock()
 	defer i.l.mu.Unlock()
-	return len(i.l.spares) > 0 || i.l.nextIsRecycled()
+	return len(i.l.recycler.spares) > 0 || i.l.recycler.nextIsRecycled()
 }
 
 func (i inner) Shed(ctx context.Context, limit int64) error {
-	return i.l.ask(ctx, func() error { return i.l.shed(limit) })
+	return i.l.preparer.do(ctx, func() error { return i.l.recycler.shed(limit) })
 }
 
 func (i inner) AwaitSpare(await bool) {
 	i.l.mu.Lock()
 	defer i.l.mu.Unlock()
-	if i.l.awaitSpare && !await {
-		i.l.askPrepare()
+	if i.l.recycler.awaitSpare && !await {
+		i.l.preparer.ask()
 	}
-	i.l.awaitSpare = await
+	i.l.recycler.awaitSpare = await
 }

@@ -43,13 +43,15 @@ func (l *Log) Backup(ctx context.Context, dir string, c Checkpoint) (err error) 
 	starts := slices.DeleteFunc(l.Segments(), func(start int64) bool { return start > c.LogOffset })
 	meter := progress.Start(ctx, c.LogOffset-from)
 	for _, start := range starts {
-		if lo, hi := max(from, start), min(c.LogOffset, start+l.segmentSize); lo < hi {
-			err := vfs.With(dst.fs, dst.segmentPath(start), vfs.Create, func(out vfs.File) error {
-				return l.copySegment(out, lo, hi, func(at int64) error { return meter.At(at - from) })
-			})
-			if err != nil {
-				return err
-			}
+		lo, hi := max(from, start), min(c.LogOffset, start+l.segmentSize)
+		if lo >= hi {
+			continue
+		}
+		err := vfs.With(dst.fs, dst.segmentPath(start), vfs.Create, func(out vfs.File) error {
+			return l.copySegment(out, lo, hi, func(at int64) error { return meter.At(at - from) })
+		})
+		if err != nil {
+			return err
 		}
 	}
 	if err := dst.fs.SyncDir(dst.segmentDir()); err != nil {
@@ -85,12 +87,14 @@ func (l *Log) openAsBackup(src *Log, sourceID, sourceEnd int64) (end int64, err 
 	if err := l.takeLock(); err != nil {
 		return 0, err
 	}
-	if end, _, err = l.survey(); err != nil {
+	o := opener{Log: l}
+	end, _, err = o.survey()
+	if err != nil {
 		return 0, err
 	}
 	m := l.checkpoints.mark
-	switch fresh := !l.checkpoints.found() && len(l.starts) == 0; {
-	case fresh:
+	switch {
+	case !l.checkpoints.found() && len(l.starts) == 0:
 		m.sourceEnd = -1
 	case m.sourceID == 0 || m.sourceID != sourceID:
 		return 0, refuse("it holds another store")

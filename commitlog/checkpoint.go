@@ -46,7 +46,10 @@ func (l *Log) saveCheckpoint(ctx context.Context, c Checkpoint) error {
 	if err := l.Wait(ctx, c.LogOffset); err != nil {
 		return err
 	}
-	return l.checkpoints.update(1, func(m *mark) { m.durable, m.Checkpoint = l.durable.Load(), c })
+	return l.checkpoints.update(1, func(m *mark) {
+		m.durable = l.durable.Load()
+		m.Checkpoint = c
+	})
 }
 
 // A checkpoint file is the magic, the version, a mark and a hash of all that.
@@ -79,7 +82,8 @@ func (m *mark) code(c *wire.Coder) {
 	wire.Int(c, &m.origin)
 	c.Bool(&m.frozen)
 	c.Bytes(&m.Data)
-	c.Require(m.segmentSize > BlankSize && m.segmentSize <= math.MaxInt32 && 0 <= m.LogOffset && m.LogOffset <= m.durable && m.durable < 1<<62)
+	c.Require(m.segmentSize > BlankSize && m.segmentSize <= math.MaxInt32)
+	c.Require(0 <= m.LogOffset && m.LogOffset <= m.durable && m.durable < 1<<62)
 }
 
 func (m *mark) encode() []byte {
@@ -101,12 +105,14 @@ func decodeMark(b []byte) (m *mark, version uint32, intact bool) {
 		return nil, 0, false
 	}
 	version = binary.BigEndian.Uint32(b[len(checkpointMagic):])
-	if intact = binary.BigEndian.Uint64(b[end:]) == xxhash.Sum64(b[:end]); !intact || version != formatVersion {
+	intact = binary.BigEndian.Uint64(b[end:]) == xxhash.Sum64(b[:end])
+	if !intact || version != formatVersion {
 		return nil, version, intact
 	}
 	m = new(mark)
 	c := wire.Decoder(b[frameHeader:end])
-	if m.code(c); c.Err() != nil {
+	m.code(c)
+	if c.Err() != nil {
 		return nil, version, false
 	}
 	return m, version, true
@@ -190,7 +196,9 @@ func (c *checkpoints) update(copies int, change func(*mark)) error {
 		if err := c.write(1-c.newest, &m); err != nil {
 			return err
 		}
-		c.mark, c.newest, c.twin, c.shed = m, 1-c.newest, i == 1, false
+		c.mark, c.shed = m, false
+		c.newest = 1 - c.newest
+		c.twin = i == 1
 	}
 	return nil
 }

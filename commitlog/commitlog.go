@@ -23,7 +23,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"math/bits"
 	"path/filepath"
 	"sync"
@@ -98,12 +97,15 @@ type Log struct {
 	// These are settled by recovery.
 	segmentSize int64
 	trust       trust
-	blanks      []int64 // where those are that it scanned
 
 	// durable ≤ written ≤ end. Bytes from written on are still in this process.
 	// An Async log writes as it appends, and does not use written.
 	durable, written, end atomic.Int64
 	warmth                atomic.Pointer[warmth]
+
+	// appendMu is held for each append, and to keep appends out. It is taken before
+	// mu. A store puts its own append lock here, which saves it taking two.
+	appendMu sync.Locker
 
 	mu      sync.Mutex // guards what follows; never held across a sync
 	refusal error      // why appends are refused: closed, read-only or failed
@@ -114,11 +116,13 @@ type Log struct {
 	active  *segment   // holds end; changed only with appendMu held too
 	next    *segment   // being made ready, or nil
 	rollDue bool
-	appender
-	preparer
-	supply
-	recycler
-	flusher
+
+	// The parts, each with its own state and a way back to the Log.
+	appender appender
+	preparer preparer
+	supply   supply
+	recycler recycler
+	flusher  flusher
 
 	checkpoints checkpoints
 	stop        chan struct{}
@@ -132,23 +136,14 @@ func Open(dir string, opts *Options) (*Log, error) {
 	if err != nil {
 		return nil, err
 	}
-	if l.opts.ReadOnly {
-		l.refusal = errs.ErrReadOnly
-		if _, err = l.fs.List(l.segmentDir()); errors.Is(err, fs.ErrNotExist) {
-			err = fmt.Errorf("%s holds no store: %w", l.dir, err)
-		}
-	} else {
-		err = l.takeLock()
-	}
-	if err == nil {
-		err = l.recover()
-	}
+	o := opener{Log: l}
+	err = o.open()
 	if err != nil {
 		return nil, errors.Join(err, l.release())
 	}
 	if !l.opts.ReadOnly {
-		l.startPreparer()
-		l.startFlusher()
+		l.preparer.start()
+		l.flusher.start()
 	}
 	return l, nil
 }
@@ -163,13 +158,15 @@ func newLog(dir string, opts *Options) (*Log, error) {
 	}
 	// Files are opened for as long as the log lives, whatever the process's
 	// working directory becomes.
-	if dir, err = filepath.Abs(dir); err != nil {
+	dir, err = filepath.Abs(dir)
+	if err != nil {
 		return nil, err
 	}
 	l := &Log{fs: vfs.For(dir), dir: dir, opts: o, stop: make(chan struct{})}
 	l.appendMu = new(sync.Mutex)
 	l.views = vfs.NewViews(l.fs, l.segmentDir(), maxViews)
 	l.checkpoints.fs, l.checkpoints.dir = l.fs, filepath.Join(dir, layout.State)
+	l.appender.Log, l.preparer.Log, l.supply.Log, l.recycler.Log, l.flusher.Log = l, l, l, l, l
 	return l, nil
 }
 
@@ -189,7 +186,7 @@ func (l *Log) Close() error {
 	l.mu.Lock()
 	closed := l.closed
 	l.closed, l.refusal = true, errs.ErrClosed
-	l.divert()
+	l.appender.divert()
 	l.mu.Unlock()
 	l.appendMu.Unlock()
 	if closed {
@@ -207,8 +204,8 @@ func (l *Log) Close() error {
 	done := make(chan error, 1)
 	go func() {
 		l.background.Wait()
-		l.flushTimer.Stop()
-		l.restTimer.Stop()
+		l.flusher.flushTimer.Stop()
+		l.preparer.restTimer.Stop()
 		var err error
 		if l.Status().Failure == nil {
 			err = l.tidy()
@@ -229,16 +226,16 @@ func (l *Log) Close() error {
 // tidy gives back the space taken ahead, and records that all is durable.
 func (l *Log) tidy() error {
 	l.active.withdraw(l.End() - l.active.start)
-	err := errors.Join(l.active.unmap(), l.erase(l.active))
+	err := errors.Join(l.active.unmap(), l.preparer.erase(l.active))
 	if l.next != nil {
 		err = errors.Join(err, l.next.close())
 	}
-	err = errors.Join(err, l.removeNamesAhead())
-	if err == nil && l.hasSpareDir {
+	err = errors.Join(err, l.supply.removeNamesAhead())
+	if err == nil && l.recycler.hasSpareDir {
 		err = errors.Join(l.active.file.Sync(), l.fs.SyncDir(l.segmentDir()))
 	}
-	if err == nil && l.hasSpareDir {
-		err = l.removeSpareDir()
+	if err == nil && l.recycler.hasSpareDir {
+		err = l.recycler.removeSpareDir()
 	}
 	// The messages are safe without it, so a full disk is no reason to fail.
 	if saveErr := l.checkpoints.finish(l.End()); !errors.Is(saveErr, errs.ErrFull) {
@@ -248,8 +245,8 @@ func (l *Log) tidy() error {
 }
 
 func (l *Log) release() error {
-	l.writeMu.Lock()
-	defer l.writeMu.Unlock()
+	l.flusher.writeMu.Lock()
+	defer l.flusher.writeMu.Unlock()
 	l.checkpoints.close()
 	err := l.views.Close()
 	for _, s := range append([]*segment{l.active, l.next}, l.retired...) {
@@ -289,7 +286,7 @@ func (l *Log) Status() Status {
 	defer l.mu.Unlock()
 	s := Status{
 		Durable: l.durable.Load(), End: l.End(), Segments: len(l.starts), SegmentSize: l.segmentSize,
-		Origin: l.trust.origin, Flushes: l.flushes, FlushTime: l.flushTime, Failure: l.failure,
+		Origin: l.trust.origin, Flushes: l.flusher.flushes, FlushTime: l.flusher.flushTime, Failure: l.failure,
 	}
 	if len(l.starts) > 0 {
 		s.First = l.starts[0]

@@ -26,6 +26,8 @@ const (
 // form the next group. Waiters never touch the disk themselves, so they can
 // always leave on time.
 type flusher struct {
+	*Log
+
 	flushWanted    chan struct{}
 	segmentFlushed chan struct{}
 	flushTimer     *time.Timer
@@ -49,85 +51,86 @@ type flusher struct {
 	spare   []byte     // the buffer last written, guarded by writeMu
 }
 
-func (l *Log) startFlusher() {
-	l.flushWanted, l.segmentFlushed = make(chan struct{}, 1), make(chan struct{}, 1)
-	l.nextFlush = newGroup()
-	l.flushTimer = time.AfterFunc(math.MaxInt64, l.flushOnTime)
-	l.flushTimer.Stop()
-	if !l.opts.Async {
-		l.flushAt = math.MaxInt64
+func (fl *flusher) start() {
+	fl.flushWanted, fl.segmentFlushed = make(chan struct{}, 1), make(chan struct{}, 1)
+	fl.nextFlush = newGroup()
+	fl.flushTimer = time.AfterFunc(math.MaxInt64, fl.flushOnTime)
+	fl.flushTimer.Stop()
+	if !fl.opts.Async {
+		fl.flushAt = math.MaxInt64
 	}
-	l.background.Go(func() {
+	fl.background.Go(func() {
 		for {
 			select {
-			case <-l.flushWanted:
-				l.gather()
-				l.flush()
-			case <-l.stop:
-				l.endGroup(l.nextFlush)
+			case <-fl.flushWanted:
+				fl.gather()
+				fl.flush()
+			case <-fl.stop:
+				fl.endGroup(fl.nextFlush)
 				return
 			}
 		}
 	})
 }
 
-func (l *Log) askFlush() { signal(l.flushWanted) }
+func (fl *flusher) ask() { signal(fl.flushWanted) }
 
-// askFlushTo is called with l.mu held.
-func (l *Log) askFlushTo(goal int64) {
-	l.flushGoal = max(l.flushGoal, goal)
-	l.askFlush()
+// askTo is called with Log.mu held.
+func (fl *flusher) askTo(goal int64) {
+	fl.flushGoal = max(fl.flushGoal, goal)
+	fl.ask()
 }
 
 // scheduleFlush is called for an Async log's first append that no flush is due for,
 // and again when eagerFlush bytes may be waiting.
-func (l *Log) scheduleFlush(end int64) {
-	if !l.scheduled {
-		l.scheduled = true
-		l.flushTimer.Reset(l.opts.FlushInterval)
+func (fl *flusher) scheduleFlush(end int64) {
+	if !fl.scheduled {
+		fl.scheduled = true
+		fl.flushTimer.Reset(fl.opts.FlushInterval)
 	}
-	if end >= l.covered()+eagerFlush {
-		l.askFlushTo(end)
+	if end >= fl.covered()+eagerFlush {
+		fl.askTo(end)
 	}
-	l.flushAt = l.covered() + eagerFlush
+	fl.flushAt = fl.covered() + eagerFlush
 }
 
 // covered returns the log offset below which all is durable, or about to be made so.
-func (l *Log) covered() int64 { return max(l.flushGoal, l.flushingTo, l.durable.Load()) }
+func (fl *flusher) covered() int64 { return max(fl.flushGoal, fl.flushingTo, fl.durable.Load()) }
 
 // unschedule has the next append start the timer again.
-func (l *Log) unschedule() {
-	l.scheduled, l.flushAt = false, 0
-	l.divert()
+func (fl *flusher) unschedule() {
+	fl.scheduled, fl.flushAt = false, 0
+	fl.appender.divert()
 }
 
-func (l *Log) flushOnTime() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.unschedule()
-	l.askFlushTo(l.End())
+func (fl *flusher) flushOnTime() {
+	fl.mu.Lock()
+	defer fl.mu.Unlock()
+	fl.unschedule()
+	fl.askTo(fl.End())
 }
 
-// flushRetired is called after each roll, with l.mu held.
-func (l *Log) flushRetired() {
-	enough := len(l.retired) >= maxRetired/4 || int64(len(l.retired))*l.segmentSize >= eagerRetired
-	if l.opts.Async && enough {
-		l.askFlushTo(l.active.start)
+// flushRetired is called after each roll, with Log.mu held.
+func (fl *flusher) flushRetired() {
+	enough := len(fl.retired) >= maxRetired/4 || int64(len(fl.retired))*fl.segmentSize >= eagerRetired
+	if fl.opts.Async && enough {
+		fl.askTo(fl.active.start)
 	}
 }
 
 // gather yields to the appenders that the last flush woke, for as long as they
 // keep coming. Flushing at once would split them into two groups that take
 // turns, and halve the rate.
-func (l *Log) gather() {
-	for seen, idle := -1, 0; !l.opts.Async && idle < 4; {
-		l.mu.Lock()
-		appends, expected := l.appends, l.expected
-		l.mu.Unlock()
+func (fl *flusher) gather() {
+	for seen, idle := -1, 0; !fl.opts.Async && idle < 4; {
+		fl.mu.Lock()
+		appends, expected := fl.appends, fl.expected
+		fl.mu.Unlock()
 		if appends >= expected {
 			return
 		}
-		if idle++; appends != seen {
+		idle++
+		if appends != seen {
 			seen, idle = appends, 0
 		}
 		runtime.Gosched()
@@ -144,156 +147,156 @@ type round struct {
 	failed   bool
 }
 
-func (l *Log) flush() {
-	r := l.beginRound()
-	defer l.endGroup(r.waiters)
-	defer signal(l.segmentFlushed)
+func (fl *flusher) flush() {
+	r := fl.beginRound()
+	defer fl.endGroup(r.waiters)
+	defer signal(fl.segmentFlushed)
 	// After a failed sync the kernel may have dropped the pages and marked them
 	// clean, so a later sync would vouch for bytes that are not on the disk.
 	if r.failed || r.from == r.to {
 		return
 	}
 	began := time.Now()
-	l.noteFlush(r.from, began)
-	err := l.makeDurable(r)
+	fl.noteFlush(r.from, began)
+	err := fl.makeDurable(r)
 	if err != nil {
 		r.to = r.from
-		l.askFlush() // to wake the next group
+		fl.ask() // to wake the next group
 	}
-	if l.opts.OnFlush != nil {
-		l.opts.OnFlush(r.to, err)
+	if fl.opts.OnFlush != nil {
+		fl.opts.OnFlush(r.to, err)
 	}
-	l.endRound(r, time.Since(began))
+	fl.endRound(r, time.Since(began))
 }
 
 // beginRound takes all that has been appended. But an Async log may have gigabytes
 // waiting, and goes a segment at a time, so that nobody waits for more than they need.
-func (l *Log) beginRound() round {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+func (fl *flusher) beginRound() round {
+	fl.mu.Lock()
+	defer fl.mu.Unlock()
 	r := round{
-		from: l.durable.Load(), to: l.End(), retired: slices.Clone(l.retired), active: l.active,
-		appends: l.appends, waiters: l.nextFlush, failed: l.failure != nil,
+		from: fl.durable.Load(), to: fl.End(), retired: slices.Clone(fl.retired), active: fl.active,
+		appends: fl.appends, waiters: fl.nextFlush, failed: fl.failure != nil,
 	}
 	switch {
-	case !l.opts.Async:
-	case l.flushGoal <= r.from:
+	case !fl.opts.Async:
+	case fl.flushGoal <= r.from:
 		r.to = r.from
 	case len(r.retired) > 0:
 		r.retired, r.active = r.retired[:1], nil
-		r.to = min(r.retired[0].start+l.segmentSize, r.to)
+		r.to = min(r.retired[0].start+fl.segmentSize, r.to)
 	default:
-		l.flushTimer.Stop()
-		l.unschedule()
-		r.to = l.End()
+		fl.flushTimer.Stop()
+		fl.unschedule()
+		r.to = fl.End()
 	}
-	l.flushingTo, l.appends = r.to, 0
-	l.thisFlush, l.nextFlush = r.waiters, newGroup()
+	fl.flushingTo, fl.appends = r.to, 0
+	fl.thisFlush, fl.nextFlush = r.waiters, newGroup()
 	return r
 }
 
-func (l *Log) endRound(r round, took time.Duration) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.durable.Store(r.to)
-	l.expected = r.appends + l.appends
-	l.lastFlushSize = r.to - r.from
-	l.flushes++
-	l.flushTime += took
+func (fl *flusher) endRound(r round, took time.Duration) {
+	fl.mu.Lock()
+	defer fl.mu.Unlock()
+	fl.durable.Store(r.to)
+	fl.expected = r.appends + fl.appends
+	fl.lastFlushSize = r.to - r.from
+	fl.flushes++
+	fl.flushTime += took
 	if r.active != nil {
-		l.countSmallFlush()
+		fl.countSmallFlush()
 	}
-	if l.flushGoal > r.to {
-		l.askFlush()
+	if fl.flushGoal > r.to {
+		fl.ask()
 	}
 }
 
-func (l *Log) countSmallFlush() {
-	if l.lastFlushSize >= hugePage/2 {
-		l.smallFlushes = 0
+func (fl *flusher) countSmallFlush() {
+	if fl.lastFlushSize >= hugePage/2 {
+		fl.smallFlushes = 0
 		return
 	}
-	l.smallFlushes++
-	if l.flushesAreSmall() && l.hasHugePagesAhead() {
-		l.askPrepare()
+	fl.smallFlushes++
+	if fl.preparer.flushesAreSmall() && fl.preparer.hasHugePagesAhead() {
+		fl.preparer.ask()
 	}
 }
 
-func (l *Log) makeDurable(r round) error {
-	if err := l.writeOut(); err != nil {
+func (fl *flusher) makeDurable(r round) error {
+	if err := fl.writeOut(); err != nil {
 		return err
 	}
 	for _, s := range r.retired {
-		if err := l.syncRetired(s); err != nil {
-			return l.fail(err)
+		if err := fl.syncRetired(s); err != nil {
+			return fl.fail(err)
 		}
 	}
 	if r.active == nil {
 		return nil
 	}
-	if err := l.syncActive(r.active, r.from, r.to); err != nil {
-		return l.fail(err)
+	if err := fl.syncActive(r.active, r.from, r.to); err != nil {
+		return fl.fail(err)
 	}
 	return nil
 }
 
-func (l *Log) syncRetired(s *segment) error {
+func (fl *flusher) syncRetired(s *segment) error {
 	// Pages that are still mapped cost far more to write back.
-	if err := errors.Join(s.unmap(), s.file.Sync(), l.syncRename(s), s.close()); err != nil {
+	if err := errors.Join(s.unmap(), s.file.Sync(), fl.syncRename(s), s.close()); err != nil {
 		return err
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.retired = slices.Delete(l.retired, 0, 1)
-	signal(l.segmentFlushed)
+	fl.mu.Lock()
+	defer fl.mu.Unlock()
+	fl.retired = slices.Delete(fl.retired, 0, 1)
+	signal(fl.segmentFlushed)
 	return nil
 }
 
-func (l *Log) syncActive(s *segment, from, to int64) error {
+func (fl *flusher) syncActive(s *segment, from, to int64) error {
 	if s.mapping == nil {
-		return errors.Join(s.file.Sync(), l.syncRename(s))
+		return errors.Join(s.file.Sync(), fl.syncRename(s))
 	}
 	// Leave out the pages of zeros that are faulted in ahead.
 	from = max(from, s.start)
-	return errors.Join(s.file.SyncRange(from-s.start, to-from), l.syncRename(s))
+	return errors.Join(s.file.SyncRange(from-s.start, to-from), fl.syncRename(s))
 }
 
 // syncRename makes it durable that a spare has replaced the empty file of its name.
-func (l *Log) syncRename(s *segment) error {
+func (fl *flusher) syncRename(s *segment) error {
 	if !s.renamed {
 		return nil
 	}
 	s.renamed = false
-	return l.fs.SyncDir(l.segmentDir())
+	return fl.fs.SyncDir(fl.segmentDir())
 }
 
 // writeOut hands the staged bytes to the operating system, one write for each
 // segment.
-func (l *Log) writeOut() error {
-	if l.opts.Async || l.written.Load() >= l.End() {
+func (fl *flusher) writeOut() error {
+	if fl.opts.Async || fl.written.Load() >= fl.End() {
 		return nil
 	}
-	l.writeMu.Lock()
-	defer l.writeMu.Unlock()
-	for end := l.End(); l.written.Load() < end; {
-		l.mu.Lock()
-		s := l.active
-		if i := slices.IndexFunc(l.retired, func(s *segment) bool { return len(s.staged) > 0 }); i >= 0 {
-			s = l.retired[i]
+	fl.writeMu.Lock()
+	defer fl.writeMu.Unlock()
+	for end := fl.End(); fl.written.Load() < end; {
+		fl.mu.Lock()
+		s := fl.active
+		if i := slices.IndexFunc(fl.retired, func(s *segment) bool { return len(s.staged) > 0 }); i >= 0 {
+			s = fl.retired[i]
 		}
-		staged, pos, failure := s.staged, s.stagedAt, l.failure
-		s.staged, l.spare = l.spare[:0], nil
-		l.mu.Unlock()
+		staged, pos, failure := s.staged, s.stagedAt, fl.failure
+		s.staged, fl.spare = fl.spare[:0], nil
+		fl.mu.Unlock()
 		if failure != nil {
 			return failure
 		}
 		if _, err := s.file.WriteAt(staged, pos); err != nil {
-			defer l.askFlush()
-			return l.fail(err)
+			defer fl.ask()
+			return fl.fail(err)
 		}
-		l.written.Store(s.start + pos + int64(len(staged)))
+		fl.written.Store(s.start + pos + int64(len(staged)))
 		if cap(staged) <= maxStaged {
-			l.spare = staged
+			fl.spare = staged
 		}
 	}
 	return nil
@@ -310,7 +313,7 @@ func (l *Log) failLocked(cause error) error {
 	if l.failure == nil {
 		l.failure = fmt.Errorf("%w: %w", errs.ErrFailed, cause)
 	}
-	l.divert()
+	l.appender.divert()
 	if !l.closed {
 		l.refusal = l.failure
 	}

@@ -99,7 +99,7 @@ func (l *Log) ReadAt(p []byte, logOffset int64) (int, error) {
 		return 0, l.outOfRange(logOffset, size)
 	}
 	if logOffset+size > l.written.Load() {
-		if err := l.writeOut(); err != nil {
+		if err := l.flusher.writeOut(); err != nil {
 			return 0, err
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -32,114 +33,144 @@ type Recovery struct {
 // Recovery returns what Open found and did. The caller must not change it.
 func (l *Log) Recovery() Recovery { return l.recovery }
 
-func (l *Log) recover() error {
-	end, vouched, err := l.survey()
+// opener finds where a log ends, and readies it for appends.
+type opener struct {
+	*Log
+	blanks []int64 // where those are that it scanned
+}
+
+func (o *opener) open() error {
+	if err := o.enter(); err != nil {
+		return err
+	}
+	return o.recover()
+}
+
+func (o *opener) enter() error {
+	if !o.opts.ReadOnly {
+		return o.takeLock()
+	}
+	o.refusal = errs.ErrReadOnly
+	_, err := o.fs.List(o.segmentDir())
+	if errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%s holds no store: %w", o.dir, err)
+	}
+	return err
+}
+
+func (o *opener) recover() error {
+	end, vouched, err := o.survey()
 	if err != nil {
 		return err
 	}
-	if m := &l.checkpoints.mark; m.frozen && m.sourceEnd < 0 {
-		return fmt.Errorf("%w: %s is a backup whose first run has not finished", errs.ErrInvalid, l.dir)
+	if m := &o.checkpoints.mark; m.frozen && m.sourceEnd < 0 {
+		return fmt.Errorf("%w: %s is a backup whose first run has not finished", errs.ErrInvalid, o.dir)
 	}
-	_, err = l.fs.List(l.spareDir())
+	_, err = o.fs.List(o.recycler.spareDir())
 	if vfs.IgnoreMissing(err) != nil {
 		return err
 	}
 	recycled := err == nil
-	tail, err := l.findTail(end, recycled)
+	tail, err := o.findTail(end, recycled)
 	if err != nil {
 		return err
 	}
-	l.recovery.TornBytes = tail.size()
-	l.starts = slices.DeleteFunc(l.starts, func(start int64) bool { return start > end })
-	l.end.Store(end)
-	l.written.Store(end)
-	l.durable.Store(end)
-	if l.opts.ReadOnly {
+	o.recovery.TornBytes = tail.size()
+	o.starts = slices.DeleteFunc(o.starts, func(start int64) bool { return start > end })
+	o.end.Store(end)
+	o.written.Store(end)
+	o.durable.Store(end)
+	if o.opts.ReadOnly {
 		return nil
 	}
 
-	for _, dir := range []string{l.checkpoints.dir, l.segmentDir()} {
-		if err := vfs.MkdirDurable(l.fs, dir); err != nil {
+	for _, dir := range []string{o.checkpoints.dir, o.segmentDir()} {
+		if err := vfs.MkdirDurable(o.fs, dir); err != nil {
 			return err
 		}
 	}
-	if err := l.cutTail(tail, recycled); err != nil {
+	if err := o.cutTail(tail, recycled); err != nil {
 		return err
 	}
-	if err := l.secure(vouched, end); err != nil {
+	if err := o.secure(vouched, end); err != nil {
 		return err
 	}
 	if recycled {
-		if err := l.endRecycling(end); err != nil {
+		if err := o.endRecycling(end); err != nil {
 			return err
 		}
 	}
-	if err := l.markOpened(end); err != nil {
+	if err := o.markOpened(end); err != nil {
 		return err
 	}
-	if l.active, err = l.openSegment(l.segmentOf(end), false); err != nil {
+	o.active, err = o.supply.openSegment(o.segmentOf(end), false)
+	if err != nil {
 		return err
 	}
-	l.active.ready = end - l.active.start
-	if !slices.Contains(l.starts, l.active.start) {
-		l.starts = append(l.starts, l.active.start)
+	o.active.ready = end - o.active.start
+	if !slices.Contains(o.starts, o.active.start) {
+		o.starts = append(o.starts, o.active.start)
 	}
 	return nil
 }
 
 // survey finds, without writing, where the log ends and how much of it is known
 // to be durable.
-func (l *Log) survey() (end, vouched int64, err error) {
-	if l.recovery.BadCheckpoints, err = l.checkpoints.load(); err != nil {
+func (o *opener) survey() (end, vouched int64, err error) {
+	o.recovery.BadCheckpoints, err = o.checkpoints.load()
+	if err != nil {
 		return 0, 0, err
 	}
-	if l.starts, err = vfs.ListOffsets(l.fs, l.segmentDir()); err != nil {
+	o.starts, err = vfs.ListOffsets(o.fs, o.segmentDir())
+	if err != nil {
 		return 0, 0, err
 	}
-	m := l.checkpoints.mark
-	if !l.checkpoints.found() {
+	m := o.checkpoints.mark
+	if !o.checkpoints.found() {
 		m.sealedFrom = math.MaxInt64
-		if m.segmentSize, err = l.inferSegmentSize(); err != nil {
+		m.segmentSize, err = o.inferSegmentSize()
+		if err != nil {
 			return 0, 0, err
 		}
-		if len(l.starts) == 0 {
-			l.recovery.BadCheckpoints = nil
+		if len(o.starts) == 0 {
+			o.recovery.BadCheckpoints = nil
 		} else {
-			m.durable = l.starts[0]
+			m.durable = o.starts[0]
 		}
 	}
-	l.segmentSize, l.trust, l.recovery.Checkpoint = m.segmentSize, m.trust, m.Checkpoint
-	for _, start := range l.starts {
-		if start%l.segmentSize != 0 {
-			reason := fmt.Sprintf("its name is no multiple of the segment size, %d", l.segmentSize)
-			return 0, 0, &CorruptError{File: l.segmentPath(start), LogOffset: start, Reason: reason}
+	o.segmentSize, o.trust, o.recovery.Checkpoint = m.segmentSize, m.trust, m.Checkpoint
+	for _, start := range o.starts {
+		if start%o.segmentSize != 0 {
+			reason := fmt.Sprintf("its name is no multiple of the segment size, %d", o.segmentSize)
+			return 0, 0, &CorruptError{File: o.segmentPath(start), LogOffset: start, Reason: reason}
 		}
 	}
 	if m.frozen {
 		return m.durable, m.durable, nil
 	}
-	if end, vouched, err = l.findEnd(m.durable); err != nil {
+	end, vouched, err = o.findEnd(m.durable)
+	if err != nil {
 		return 0, 0, err
 	}
-	l.recovery.Scanned = end - m.durable
-	l.trust.sealedFrom = min(l.trust.sealedFrom, end)
-	for l.trust.origin == 0 {
-		l.trust.origin = rand.Uint32()
+	o.recovery.Scanned = end - m.durable
+	o.trust.sealedFrom = min(o.trust.sealedFrom, end)
+	for o.trust.origin == 0 {
+		o.trust.origin = rand.Uint32()
 	}
 	return end, vouched, nil
 }
 
 // inferSegmentSize goes by the longest file, since any of them may be cut short.
-func (l *Log) inferSegmentSize() (longest int64, err error) {
-	for _, start := range l.starts {
-		size, err := l.fs.Size(l.segmentPath(start))
+func (o *opener) inferSegmentSize() (longest int64, err error) {
+	for _, start := range o.starts {
+		size, err := o.fs.Size(o.segmentPath(start))
 		if err != nil {
 			return 0, err
 		}
 		longest = max(longest, size)
 	}
 	if longest < codec.HeaderSize || longest > math.MaxInt32 {
-		return l.opts.SegmentSize, nil
+		return o.opts.SegmentSize, nil
 	}
 	return longest, nil
 }
@@ -147,11 +178,11 @@ func (l *Log) inferSegmentSize() (longest int64, err error) {
 // findEnd scans from a log offset known to be durable. The log ends with the last
 // whole append before the first bad bytes that nothing vouches for. Bad bytes
 // that were durable are damage, and stay.
-func (l *Log) findEnd(from int64) (end, vouched int64, err error) {
+func (o *opener) findEnd(from int64) (end, vouched int64, err error) {
 	type hole struct{ at, endBefore int64 }
 	var holes []hole
 	end, vouched = from, from
-	s := scanner{log: l, trust: l.trust, listBlanks: true}
+	s := scanner{log: o.Log, trust: o.trust, listBlanks: true}
 	s.scan(from, math.MaxInt64, func(raw codec.Raw, scanErr error) bool {
 		if scanErr != nil {
 			damage, ok := errors.AsType[*CorruptError](scanErr)
@@ -170,7 +201,7 @@ func (l *Log) findEnd(from int64) (end, vouched int64, err error) {
 		}
 		// With no checkpoint, or no seal, there is no telling what was durable.
 		// Then it is better to report a hole than to cut what follows it.
-		if len(holes) > 0 && !stamp.More && (!l.checkpoints.found() || !raw.Sealed()) {
+		if len(holes) > 0 && !stamp.More && (!o.checkpoints.found() || !raw.Sealed()) {
 			holes = nil
 		}
 		for len(holes) > 0 && holes[0].at < vouched {
@@ -181,21 +212,21 @@ func (l *Log) findEnd(from int64) (end, vouched int64, err error) {
 	if len(holes) > 0 {
 		end = holes[0].endBefore
 	}
-	l.trust, l.blanks = s.trust, s.blanks
+	o.trust, o.blanks = s.trust, s.blanks
 	return end, min(vouched, end), err
 }
 
 // secure makes the recovered records durable before any is served. It writes
 // ours again first: after a failed sync they may be in the cache, marked clean,
 // and not on the disk.
-func (l *Log) secure(from, to int64) error {
-	for _, start := range l.starts {
-		lo, hi := max(from, start), min(to, start+l.segmentSize)
+func (o *opener) secure(from, to int64) error {
+	for _, start := range o.starts {
+		lo, hi := max(from, start), min(to, start+o.segmentSize)
 		if lo >= hi {
 			continue
 		}
-		err := vfs.With(l.fs, l.segmentPath(start), vfs.Write, func(f vfs.File) error {
-			lo := max(lo, l.trust.sealedFrom) - start
+		err := vfs.With(o.fs, o.segmentPath(start), vfs.Write, func(f vfs.File) error {
+			lo := max(lo, o.trust.sealedFrom) - start
 			dataEnd, err := lastData(f, lo, hi-start)
 			if err == nil && dataEnd > lo {
 				err = vfs.Copy(f, lo, f, lo, dataEnd-lo)
@@ -211,40 +242,40 @@ func (l *Log) secure(from, to int64) error {
 
 // endRecycling leaves no trace of the spares that a crashed log had. Those past its end
 // have gone with the tail.
-func (l *Log) endRecycling(end int64) error {
-	for _, blank := range l.blanks {
+func (o *opener) endRecycling(end int64) error {
+	for _, blank := range o.blanks {
 		if blank >= end {
 			break
 		}
-		start := l.segmentOf(blank)
-		err := vfs.With(l.fs, l.segmentPath(start), vfs.Write, func(f vfs.File) error {
-			return errors.Join(eraseRange(f, blank-start+BlankSize, l.segmentSize), f.Sync())
+		start := o.segmentOf(blank)
+		err := vfs.With(o.fs, o.segmentPath(start), vfs.Write, func(f vfs.File) error {
+			return errors.Join(eraseRange(f, blank-start+BlankSize, o.segmentSize), f.Sync())
 		})
 		if err != nil {
 			return err
 		}
 	}
-	if err := l.fs.SyncDir(l.segmentDir()); err != nil {
+	if err := o.fs.SyncDir(o.segmentDir()); err != nil {
 		return err
 	}
-	return l.removeSpareDir()
+	return o.recycler.removeSpareDir()
 }
 
 // markOpened writes both checkpoints, unless those on disk will do for the next
 // recovery.
-func (l *Log) markOpened(end int64) error {
-	c := &l.checkpoints
+func (o *opener) markOpened(end int64) error {
+	c := &o.checkpoints
 	// A backup's checkpoint would have the next recovery cut all that follows it.
 	thawing := c.mark.frozen || c.mark.sourceID != 0 && !c.twin
-	if c.found() && len(l.recovery.BadCheckpoints) == 0 && c.mark.trust == l.trust && !thawing {
+	if c.found() && len(o.recovery.BadCheckpoints) == 0 && c.mark.trust == o.trust && !thawing {
 		return nil
 	}
 	id := cmp.Or(c.mark.id, rand.Int64()|1)
 	change := func(m *mark) {
-		m.id, m.segmentSize, m.durable, m.trust, m.frozen = id, l.segmentSize, end, l.trust, false
+		m.id, m.segmentSize, m.durable, m.trust, m.frozen = id, o.segmentSize, end, o.trust, false
 	}
 	err := c.update(2, change)
-	if errors.Is(err, errs.ErrFull) && len(l.starts) > 0 && !thawing { // a full disk must not keep a log shut
+	if errors.Is(err, errs.ErrFull) && len(o.starts) > 0 && !thawing { // a full disk must not keep a log shut
 		change(&c.mark)
 		return nil
 	}

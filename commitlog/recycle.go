@@ -32,7 +32,8 @@ const (
 //   - The spares' directory exists for as long as any segment may hold old bytes, and
 //     tells recovery not to take them for a torn tail.
 type recycler struct {
-	restTimer *time.Timer
+	*Log
+
 	recycleMu sync.Mutex // held while segments are on their way to being spares
 
 	// Guarded by Log.mu.
@@ -51,135 +52,146 @@ type remnant struct {
 	huge           bool
 }
 
-func (l *Log) spareDir() string { return filepath.Join(l.checkpoints.dir, layout.Spare) }
+func (rc *recycler) spareDir() string { return filepath.Join(rc.checkpoints.dir, layout.Spare) }
 
-func (l *Log) sparePath(start int64) string { return vfs.OffsetPath(l.spareDir(), start) }
+func (rc *recycler) sparePath(start int64) string { return vfs.OffsetPath(rc.spareDir(), start) }
 
-// noteRemnant is called, with l.mu held, as a mapped segment gets its blank.
-func (l *Log) noteRemnant(s *segment, blankAt int64) {
-	l.rolledAt = time.Now()
-	huge := s.hugeBytes >= l.segmentSize/4*3
+// noteRemnant is called, with Log.mu held, as a mapped segment gets its blank.
+func (rc *recycler) noteRemnant(s *segment, blankAt int64) {
+	rc.rolledAt = time.Now()
+	huge := s.hugeBytes >= rc.segmentSize/4*3
 	if !huge && s.hugeBytes > 0 {
 		return // of mixed pages, which suit no rate
 	}
-	if len(l.remnants) == maxRemnant {
-		l.remnants = slices.Delete(l.remnants, 0, maxRemnant/2)
+	if len(rc.remnants) == maxRemnant {
+		rc.remnants = slices.Delete(rc.remnants, 0, maxRemnant/2)
 	}
-	l.remnants = append(l.remnants, remnant{s.start, blankAt, huge})
+	rc.remnants = append(rc.remnants, remnant{s.start, blankAt, huge})
 }
 
-// ahead returns the space that recycled files take beyond the end. The caller holds l.mu.
-func (l *Log) ahead() int64 {
-	n := int64(l.inTransit+len(l.spares)) * l.segmentSize
-	if l.nextIsRecycled() {
-		n += l.segmentSize
+// ahead returns the space that recycled files take beyond the end. The caller holds Log.mu.
+func (rc *recycler) ahead() int64 {
+	n := int64(rc.inTransit+len(rc.spares)) * rc.segmentSize
+	if rc.nextIsRecycled() {
+		n += rc.segmentSize
 	}
-	if l.active != nil && l.active.recycled {
-		n += l.active.start + l.segmentSize - l.End()
+	if rc.active != nil && rc.active.recycled {
+		n += rc.active.start + rc.segmentSize - rc.End()
 	}
 	return n
 }
 
-func (l *Log) nextIsRecycled() bool { return l.moved != nil || l.next != nil && l.next.recycled }
+func (rc *recycler) nextIsRecycled() bool {
+	return rc.moved != nil || rc.next != nil && rc.next.recycled
+}
 
 // pickSpares returns those of the segments that are worth keeping.
-func (l *Log) pickSpares(starts []int64, limit int64) (picked []remnant) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.frugal || time.Since(l.rolledAt) >= restAfter {
+func (rc *recycler) pickSpares(starts []int64, limit int64) (picked []remnant) {
+	rc.mu.Lock()
+	defer rc.mu.Unlock()
+	if rc.preparer.frugal || time.Since(rc.rolledAt) >= restAfter {
 		return nil
 	}
-	most := min((limit-l.ahead())/l.segmentSize, int64(maxSpares-len(l.spares)))
+	most := min((limit-rc.ahead())/rc.segmentSize, int64(maxSpares-len(rc.spares)))
 	for _, start := range starts {
-		i, found := slices.BinarySearchFunc(l.remnants, start, func(r remnant, start int64) int { return cmp.Compare(r.start, start) })
-		if found && l.remnants[i].huge == l.hugePages && int64(len(picked)) < most {
-			picked = append(picked, l.remnants[i])
+		i, found := slices.BinarySearchFunc(rc.remnants, start, func(r remnant, start int64) int { return cmp.Compare(r.start, start) })
+		if found && rc.remnants[i].huge == rc.preparer.hugePages && int64(len(picked)) < most {
+			picked = append(picked, rc.remnants[i])
 		}
 	}
 	return picked
 }
 
-func (l *Log) recycle(starts []int64, limit int64) (err error) {
-	l.recycleMu.Lock()
-	defer l.recycleMu.Unlock()
-	picked := l.pickSpares(starts, limit)
-	if len(picked) > 0 && l.makeSpareDir() != nil {
-		picked = nil // they can be deleted all the same
+func (rc *recycler) recycle(starts []int64, limit int64) (err error) {
+	rc.recycleMu.Lock()
+	defer rc.recycleMu.Unlock()
+	picked := rc.pickSpares(starts, limit)
+	if len(picked) > 0 {
+		if err := rc.makeSpareDir(); err != nil {
+			picked = nil // they can be deleted all the same
+		}
 	}
 	var moved []remnant
 	for _, start := range starts {
-		if len(picked) == 0 || picked[0].start != start {
-			err = errors.Join(err, l.Remove(start))
-			continue
+		i := slices.IndexFunc(picked, func(r remnant) bool { return r.start == start })
+		if i >= 0 {
+			moveErr := rc.remove(start, func(path string) error { return rc.setOut(path, start) })
+			if moveErr == nil {
+				moved = append(moved, picked[i])
+				continue
+			}
 		}
-		if l.remove(start, func(path string) error { return l.setOut(path, start) }) == nil {
-			moved = append(moved, picked[0])
-		} else {
-			err = errors.Join(err, l.Remove(start))
-		}
-		picked = picked[1:]
+		err = errors.Join(err, rc.Remove(start))
 	}
-	if len(moved) == 0 {
-		return err
-	}
+	return errors.Join(err, rc.keep(moved))
+}
 
+// keep makes spares of files that have been set out, or else deletes them.
+func (rc *recycler) keep(moved []remnant) error {
+	if len(moved) == 0 {
+		return nil
+	}
 	// Were an old name to come back after a power cut, it would be of a damaged segment.
-	unlisted := l.fs.SyncDir(l.segmentDir()) == nil
+	unlistErr := rc.fs.SyncDir(rc.segmentDir())
 	// Each sync waits behind the flush under way, so they do that together.
 	failures := make([]error, len(moved))
 	var making sync.WaitGroup
 	for i, r := range moved {
 		making.Go(func() {
-			if unlisted && l.makeSpare(r) == nil {
-				l.addSpare(r)
-			} else {
-				failures[i] = l.fs.Remove(l.sparePath(r.start))
-				l.addInTransit(-1)
+			err := unlistErr
+			if err == nil {
+				err = rc.makeSpare(r)
 			}
+			if err == nil {
+				rc.addSpare(r)
+				return
+			}
+			failures[i] = rc.fs.Remove(rc.sparePath(r.start))
+			rc.addInTransit(-1)
 		})
 	}
 	making.Wait()
-	return errors.Join(append(failures, err)...)
+	return errors.Join(failures...)
 }
 
 // setOut moves a segment's file to the spares' directory.
-func (l *Log) setOut(path string, start int64) error {
-	if err := l.fs.Rename(path, l.sparePath(start)); err != nil {
+func (rc *recycler) setOut(path string, start int64) error {
+	if err := rc.fs.Rename(path, rc.sparePath(start)); err != nil {
 		return err
 	}
-	l.addInTransit(+1)
+	rc.addInTransit(+1)
 	return nil
 }
 
-func (l *Log) addInTransit(n int) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.inTransit += n
-	l.askPrepare()
+func (rc *recycler) addInTransit(n int) {
+	rc.mu.Lock()
+	defer rc.mu.Unlock()
+	rc.inTransit += n
+	rc.preparer.ask()
 }
 
-func (l *Log) makeSpareDir() error {
-	l.mu.Lock()
-	made := l.hasSpareDir
-	l.mu.Unlock()
+func (rc *recycler) makeSpareDir() error {
+	rc.mu.Lock()
+	made := rc.hasSpareDir
+	rc.mu.Unlock()
 	if made {
 		return nil
 	}
-	if err := vfs.MkdirDurable(l.fs, l.spareDir()); err != nil {
+	if err := vfs.MkdirDurable(rc.fs, rc.spareDir()); err != nil {
 		return err
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.hasSpareDir = true
+	rc.mu.Lock()
+	defer rc.mu.Unlock()
+	rc.hasSpareDir = true
 	return nil
 }
 
 var errNotReusable = errors.New("the file is in use, or not in memory")
 
 // makeSpare erases a file's blank, unless somebody may still be reading it.
-func (l *Log) makeSpare(r remnant) error {
-	return vfs.With(l.fs, l.sparePath(r.start), vfs.Write, func(f vfs.File) error {
-		if !f.Reusable(l.segmentSize) {
+func (rc *recycler) makeSpare(r remnant) error {
+	return vfs.With(rc.fs, rc.sparePath(r.start), vfs.Write, func(f vfs.File) error {
+		if !f.Reusable(rc.segmentSize) {
 			return errNotReusable
 		}
 		if err := vfs.WriteZeros(f, r.blankAt, BlankSize); err != nil {
@@ -189,122 +201,107 @@ func (l *Log) makeSpare(r remnant) error {
 	})
 }
 
-func (l *Log) addSpare(r remnant) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.inTransit--
-	l.spares = append(l.spares, r)
-	l.restTimer.Reset(restAfter)
-	l.askPrepare()
+func (rc *recycler) addSpare(r remnant) {
+	rc.mu.Lock()
+	defer rc.mu.Unlock()
+	rc.inTransit--
+	rc.spares = append(rc.spares, r)
+	rc.preparer.restTimer.Reset(restAfter)
+	rc.preparer.ask()
 }
 
 // moveSpareTo gives a spare, if there is one, the name of the segment at start.
-func (l *Log) moveSpareTo(start int64) error {
-	l.mu.Lock()
-	if l.moved != nil || len(l.spares) == 0 {
-		l.mu.Unlock()
+func (rc *recycler) moveSpareTo(start int64) error {
+	rc.mu.Lock()
+	if rc.moved != nil || len(rc.spares) == 0 {
+		rc.mu.Unlock()
 		return nil
 	}
-	spare := l.spares[0]
-	l.mu.Unlock()
-	err := l.fs.Rename(l.sparePath(spare.start), l.segmentPath(start))
+	spare := rc.spares[0]
+	rc.mu.Unlock()
+	err := rc.fs.Rename(rc.sparePath(spare.start), rc.segmentPath(start))
 	if vfs.IgnoreMissing(err) != nil {
 		return err
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.spares = slices.Delete(l.spares, 0, 1)
+	rc.mu.Lock()
+	defer rc.mu.Unlock()
+	rc.spares = slices.Delete(rc.spares, 0, 1)
 	if err == nil {
-		l.moved = &spare
+		rc.moved = &spare
 	}
 	return nil
 }
 
 // adoptSpare notes whether a segment that was just opened is a spare's file. The caller
-// holds l.mu.
-func (l *Log) adoptSpare(s *segment) {
-	if l.moved == nil {
+// holds Log.mu.
+func (rc *recycler) adoptSpare(s *segment) {
+	if rc.moved == nil {
 		return
 	}
 	s.recycled, s.stale, s.renamed = true, true, true
-	if l.moved.huge {
-		s.hugeTo = l.segmentSize
+	if rc.moved.huge {
+		s.hugeTo = rc.segmentSize
 	}
-	l.moved = nil
+	rc.moved = nil
 }
 
 // dropSpares deletes spares until ahead is within a limit, or there are none.
-func (l *Log) dropSpares(limit int64) error {
+func (rc *recycler) dropSpares(limit int64) error {
 	for {
-		l.mu.Lock()
-		if len(l.spares) == 0 || l.ahead() <= limit {
-			l.mu.Unlock()
+		rc.mu.Lock()
+		if len(rc.spares) == 0 || rc.ahead() <= limit {
+			rc.mu.Unlock()
 			return nil
 		}
-		start := l.spares[0].start
-		l.mu.Unlock()
-		if err := vfs.IgnoreMissing(l.fs.Remove(l.sparePath(start))); err != nil {
+		start := rc.spares[0].start
+		rc.mu.Unlock()
+		if err := vfs.IgnoreMissing(rc.fs.Remove(rc.sparePath(start))); err != nil {
 			return err
 		}
-		l.mu.Lock()
-		l.spares = slices.Delete(l.spares, 0, 1)
-		l.mu.Unlock()
+		rc.mu.Lock()
+		rc.spares = slices.Delete(rc.spares, 0, 1)
+		rc.mu.Unlock()
 	}
 }
 
 // shed gives up recycled space, the least useful first, until ahead is within a limit.
-func (l *Log) shed(limit int64) error {
+func (rc *recycler) shed(limit int64) error {
 	over := func() bool {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		return l.ahead() > limit
+		rc.mu.Lock()
+		defer rc.mu.Unlock()
+		return rc.ahead() > limit
 	}
-	l.recycleMu.Lock()
-	defer l.recycleMu.Unlock()
-	if err := l.dropSpares(limit); err != nil || !over() {
+	rc.recycleMu.Lock()
+	defer rc.recycleMu.Unlock()
+	if err := rc.dropSpares(limit); err != nil || !over() {
 		return err
 	}
-	if err := l.dropMoved(); err != nil {
+	if err := rc.dropMoved(); err != nil {
 		return err
 	}
-	if err := l.giveBack(false); err != nil || !over() {
+	if err := rc.preparer.giveBack(false); err != nil || !over() {
 		return err
 	}
-	return l.giveBack(true)
+	return rc.preparer.giveBack(true)
 }
 
 // dropMoved opens a spare that has been renamed, so that it can be erased. There is one
 // only after openSegment has failed.
-func (l *Log) dropMoved() error {
-	l.mu.Lock()
-	moved, active := l.moved != nil, l.active
-	l.mu.Unlock()
+func (rc *recycler) dropMoved() error {
+	rc.mu.Lock()
+	moved, active := rc.moved != nil, rc.active
+	rc.mu.Unlock()
 	if !moved {
 		return nil
 	}
-	_, err := l.openNext(active)
+	_, err := rc.supply.openNext(active)
 	return err
 }
 
-// rest gives up what only fast appends need.
-func (l *Log) rest() {
-	l.pace.slow()
-	err := l.shed(0)
-	l.mu.Lock()
-	huge, failed := l.hasHugePagesAhead(), l.refusal != nil
-	l.mu.Unlock()
-	if huge {
-		l.cool()
-	}
-	if err != nil && !failed {
-		l.restTimer.Reset(restAfter)
-	}
-}
-
 // removeSpareDir is for when no segment has old bytes any more, even on the disk.
-func (l *Log) removeSpareDir() error {
-	if err := vfs.RemoveOffsets(l.fs, l.spareDir(), func(int64) bool { return true }); err != nil {
+func (rc *recycler) removeSpareDir() error {
+	if err := vfs.RemoveOffsets(rc.fs, rc.spareDir(), func(int64) bool { return true }); err != nil {
 		return err
 	}
-	return vfs.RemoveIfEmpty(l.fs, l.spareDir())
+	return vfs.RemoveIfEmpty(rc.fs, rc.spareDir())
 }

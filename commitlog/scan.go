@@ -24,22 +24,27 @@ const scanBuffer = 256 << 10
 // the scan goes on with the next intact record. Any other error ends it.
 func (l *Log) Scan(from, to int64) iter.Seq2[codec.Raw, error] {
 	return func(yield func(codec.Raw, error) bool) {
-		l.mu.Lock()
-		closed := l.closed
-		l.mu.Unlock()
-		to, err := min(to, l.End()), errs.ErrClosed
-		if !closed {
-			err = nil
-			if to > l.written.Load() {
-				err = l.writeOut()
-			}
-		}
-		if err != nil {
+		to := min(to, l.End())
+		if err := l.readyToScan(to); err != nil {
 			yield(codec.Raw{}, err)
 			return
 		}
-		(&scanner{log: l, trust: l.trust, strict: !l.opts.AllowGaps}).scan(from, to, yield)
+		s := scanner{log: l, trust: l.trust, strict: !l.opts.AllowGaps}
+		s.scan(from, to, yield)
 	}
+}
+
+func (l *Log) readyToScan(to int64) error {
+	l.mu.Lock()
+	closed := l.closed
+	l.mu.Unlock()
+	switch {
+	case closed:
+		return errs.ErrClosed
+	case to > l.written.Load():
+		return l.flusher.writeOut()
+	}
+	return nil
 }
 
 // trust is what tells a record from a body that imitates one, when a scan has
@@ -51,7 +56,8 @@ type trust struct {
 
 // learn takes note of a record that is known to be one.
 func (t *trust) learn(raw codec.Raw, at int64) {
-	switch sealed := raw.Sealed(); {
+	sealed := raw.Sealed()
+	switch {
 	case sealed && (t.origin == 0 || at < t.sealedFrom):
 		t.origin, t.sealedFrom = raw.Stamp().Origin, at
 	case !sealed && at >= t.sealedFrom:
@@ -77,11 +83,12 @@ type scanner struct {
 func (s *scanner) scan(from, to int64, yield func(codec.Raw, error) bool) {
 	at := max(from, 0)
 	for _, start := range s.log.Segments() {
-		if gapEnd := min(start, to); at < gapEnd && !s.missing(at, gapEnd, yield) {
+		if !s.missing(at, min(start, to), yield) {
 			return
 		}
 		s.start, s.limit = start, min(to, start+s.log.segmentSize)
-		if at = max(at, start); at >= s.limit {
+		at = max(at, start)
+		if at >= s.limit {
 			continue
 		}
 		more, err := s.scanFile(at, yield)
@@ -93,19 +100,22 @@ func (s *scanner) scan(from, to int64, yield func(codec.Raw, error) bool) {
 			return
 		}
 	}
-	if at < to {
-		s.missing(at, to, yield)
-	}
+	s.missing(at, to, yield)
 }
 
 func (s *scanner) missing(from, to int64, yield func(codec.Raw, error) bool) (more bool) {
-	return !s.strict || yield(codec.Raw{}, s.log.DamageAt(from, to-from, "the segment is missing"))
+	if from >= to || !s.strict {
+		return true
+	}
+	return yield(codec.Raw{}, s.log.DamageAt(from, to-from, "the segment is missing"))
 }
 
 func (s *scanner) scanFile(at int64, yield func(codec.Raw, error) bool) (more bool, err error) {
-	if s.file, err = s.log.fs.Open(s.log.segmentPath(s.start), vfs.Read); errors.Is(err, fs.ErrNotExist) {
+	s.file, err = s.log.fs.Open(s.log.segmentPath(s.start), vfs.Read)
+	if errors.Is(err, fs.ErrNotExist) {
 		return s.missing(at, s.limit, yield), nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return true, err
 	}
 	defer func() { err = errors.Join(err, s.file.Close()) }()
@@ -114,7 +124,8 @@ func (s *scanner) scanFile(at int64, yield func(codec.Raw, error) bool) (more bo
 		raw, err := s.log.recordAt(at, s.limit, s.read)
 		if err == nil {
 			s.learn(raw, at)
-			if at += int64(len(raw.Bytes())); !yield(raw, nil) {
+			at += int64(len(raw.Bytes()))
+			if !yield(raw, nil) {
 				return false, nil
 			}
 			continue
@@ -123,10 +134,11 @@ func (s *scanner) scanFile(at int64, yield func(codec.Raw, error) bool) (more bo
 		if !ok {
 			return true, err
 		}
-		if blank, err := s.isBlank(at); blank || err != nil {
-			if blank && s.listBlanks {
-				s.blanks = append(s.blanks, at)
-			}
+		blank, err := s.isBlank(at)
+		if blank && s.listBlanks {
+			s.blanks = append(s.blanks, at)
+		}
+		if blank || err != nil {
 			return true, err
 		}
 		// If the record's lengths agree, only its contents are damaged.
@@ -137,7 +149,8 @@ func (s *scanner) scanFile(at int64, yield func(codec.Raw, error) bool) (more bo
 			}
 			damage.Length = next - at
 		}
-		if at += damage.Length; !yield(codec.Raw{}, damage) {
+		at += damage.Length
+		if !yield(codec.Raw{}, damage) {
 			return false, nil
 		}
 	}
@@ -161,7 +174,11 @@ func (s *scanner) read(at int64, n int) ([]byte, error) {
 
 func (s *scanner) isBlank(at int64) (bool, error) {
 	b, err := s.read(at, BlankSize)
-	return err == nil && binary.BigEndian.Uint64(b) == uint64(s.start+s.log.segmentSize-at)<<32|uint64(codec.MagicBlank), err
+	if err != nil {
+		return false, err
+	}
+	left := uint64(s.start + s.log.segmentSize - at)
+	return binary.BigEndian.Uint64(b) == left<<32|uint64(codec.MagicBlank), nil
 }
 
 // magicPrefix is what both versions' magic numbers begin with.
@@ -175,7 +192,8 @@ func (s *scanner) findRecord(at int64) (int64, error) {
 		return 0, err
 	}
 	for limit := min(s.limit, s.start+dataEnd); ; at++ {
-		if at, err = s.findHeader(at, limit); err != nil || at == limit {
+		at, err = s.findHeader(at, limit)
+		if err != nil || at == limit {
 			return s.limit, err
 		}
 		if found, err := s.isTrueRecord(at); found || err != nil {
@@ -199,7 +217,8 @@ func (s *scanner) findHeader(at, limit int64) (int64, error) {
 			continue
 		}
 		at += int64(i)
-		if b, err = s.read(at, enough); err != nil {
+		b, err = s.read(at, enough)
+		if err != nil {
 			return 0, err
 		}
 		if int64(binary.BigEndian.Uint64(b[record.AtLogOffset:])) == at {

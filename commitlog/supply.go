@@ -16,6 +16,8 @@ const namesAhead = 16
 // But a directory's sync waits behind the flush under way, for longer than fast appends
 // have room. So they get empty files made ahead, many to a sync, on the side.
 type supply struct {
+	*Log
+
 	createdTo int64 // the log offset below which such files exist; the preparer's own
 
 	// Guarded by Log.mu.
@@ -24,84 +26,87 @@ type supply struct {
 }
 
 // nameAhead is only for speed, so it leaves an error for openSegment to meet again.
-func (l *Log) nameAhead(active *segment) {
-	goal := active.start + (1+namesAhead)*l.segmentSize
-	l.mu.Lock()
-	fast := l.hugePages || len(l.spares) > 0
-	due := fast && !l.naming && l.namedTo < goal-namesAhead/2*l.segmentSize
-	l.mu.Unlock()
+func (sp *supply) nameAhead(active *segment) {
+	goal := active.start + (1+namesAhead)*sp.segmentSize
+	sp.mu.Lock()
+	fast := sp.preparer.hugePages || len(sp.recycler.spares) > 0
+	due := fast && !sp.naming && sp.namedTo < goal-namesAhead/2*sp.segmentSize
+	sp.mu.Unlock()
 	if !due {
 		return
 	}
-	for l.createdTo = max(l.createdTo, active.start+l.segmentSize); l.createdTo < goal; l.createdTo += l.segmentSize {
-		if vfs.With(l.fs, l.segmentPath(l.createdTo), vfs.Create, func(vfs.File) error { return nil }) != nil {
+	sp.createdTo = max(sp.createdTo, active.start+sp.segmentSize)
+	for sp.createdTo < goal {
+		err := vfs.With(sp.fs, sp.segmentPath(sp.createdTo), vfs.Create, func(vfs.File) error { return nil })
+		if err != nil {
 			return
 		}
+		sp.createdTo += sp.segmentSize
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.naming = true
-	l.background.Go(func() { l.syncNames(goal) })
+	sp.mu.Lock()
+	defer sp.mu.Unlock()
+	sp.naming = true
+	sp.background.Go(func() { sp.syncNames(goal) })
 }
 
-func (l *Log) syncNames(upTo int64) {
-	err := l.fs.SyncDir(l.segmentDir())
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.naming = false
+func (sp *supply) syncNames(upTo int64) {
+	err := sp.fs.SyncDir(sp.segmentDir())
+	sp.mu.Lock()
+	defer sp.mu.Unlock()
+	sp.naming = false
 	if err == nil {
-		l.namedTo = upTo
+		sp.namedTo = upTo
 	}
 }
 
 // removeNamesAhead deletes the files that follow the active segment.
-func (l *Log) removeNamesAhead() (err error) {
-	for start := l.active.start + l.segmentSize; start < l.createdTo; start += l.segmentSize {
-		err = errors.Join(err, vfs.IgnoreMissing(l.fs.Remove(l.segmentPath(start))))
+func (sp *supply) removeNamesAhead() (err error) {
+	for start := sp.active.start + sp.segmentSize; start < sp.createdTo; start += sp.segmentSize {
+		err = errors.Join(err, vfs.IgnoreMissing(sp.fs.Remove(sp.segmentPath(start))))
 	}
 	return err
 }
 
 // openNext returns the segment that follows prev, or nil if appends have reached it.
-func (l *Log) openNext(prev *segment) (*segment, error) {
-	start := prev.start + l.segmentSize
-	l.mu.Lock()
-	rolled, next, named := l.active != prev, l.next, start < l.namedTo
-	l.mu.Unlock()
+func (sp *supply) openNext(prev *segment) (*segment, error) {
+	start := prev.start + sp.segmentSize
+	sp.mu.Lock()
+	rolled, next, named := sp.active != prev, sp.next, start < sp.namedTo
+	sp.mu.Unlock()
 	if rolled {
 		return nil, nil
 	}
 	if next != nil {
 		return next, nil
 	}
-	l.createdTo = max(l.createdTo, start+l.segmentSize)
-	if err := l.moveSpareTo(start); err != nil {
+	sp.createdTo = max(sp.createdTo, start+sp.segmentSize)
+	if err := sp.recycler.moveSpareTo(start); err != nil {
 		return nil, err
 	}
-	next, err := l.openSegment(start, named)
+	next, err := sp.openSegment(start, named)
 	if err != nil {
 		return nil, err
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.adoptSpare(next)
-	l.next = next
+	sp.mu.Lock()
+	defer sp.mu.Unlock()
+	sp.recycler.adoptSpare(next)
+	sp.next = next
 	return next, nil
 }
 
 // openSegment opens or creates a segment at its full length, and makes its name
 // durable unless it is already.
-func (l *Log) openSegment(start int64, named bool) (*segment, error) {
-	file, err := l.fs.Open(l.segmentPath(start), vfs.Create)
+func (sp *supply) openSegment(start int64, named bool) (*segment, error) {
+	file, err := sp.fs.Open(sp.segmentPath(start), vfs.Create)
 	if err != nil {
 		return nil, err
 	}
 	size, err := file.Size()
-	if err == nil && size < l.segmentSize {
-		err = file.Truncate(l.segmentSize)
+	if err == nil && size < sp.segmentSize {
+		err = file.Truncate(sp.segmentSize)
 	}
 	if err == nil && !named {
-		err = l.syncName(file)
+		err = sp.syncName(file)
 	}
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
@@ -109,16 +114,16 @@ func (l *Log) openSegment(start int64, named bool) (*segment, error) {
 	s := &segment{start: start, file: file}
 	// A synchronous log does better with one write for each group. Without a
 	// mapping, for whatever reason, WriteAt serves.
-	if l.opts.Async {
-		s.mapping, _ = file.Map(l.segmentSize)
+	if sp.opts.Async {
+		s.mapping, _ = file.Map(sp.segmentSize)
 	}
 	return s, nil
 }
 
-func (l *Log) syncName(file vfs.File) error {
+func (sp *supply) syncName(file vfs.File) error {
 	// On Windows it is the file's sync that makes its name durable.
-	if err := errors.Join(file.Sync(), l.fs.SyncDir(l.segmentDir())); err != nil {
-		return l.fail(err)
+	if err := errors.Join(file.Sync(), sp.fs.SyncDir(sp.segmentDir())); err != nil {
+		return sp.fail(err)
 	}
 	return nil
 }

@@ -31,17 +31,17 @@ func (t tail) size() (n int64) {
 	return n
 }
 
-func (l *Log) findTail(end int64, recycled bool) (t tail, err error) {
-	for _, start := range l.starts {
-		if start < l.segmentOf(end) {
+func (o *opener) findTail(end int64, recycled bool) (t tail, err error) {
+	for _, start := range o.starts {
+		if start < o.segmentOf(end) {
 			continue
 		}
 		p := piece{segment: start, from: max(end-start, 0)}
-		err := vfs.With(l.fs, l.segmentPath(start), vfs.Read, func(f vfs.File) (err error) {
-			p.staleTo, err = lastData(f, p.from, l.segmentSize)
+		err := vfs.With(o.fs, o.segmentPath(start), vfs.Read, func(f vfs.File) (err error) {
+			p.staleTo, err = lastData(f, p.from, o.segmentSize)
 			p.to = p.staleTo
 			if err == nil && recycled {
-				p.to, err = l.lastTorn(f, p)
+				p.to, err = o.lastTorn(f, p)
 			}
 			return err
 		})
@@ -56,12 +56,13 @@ func (l *Log) findTail(end int64, recycled bool) (t tail, err error) {
 
 // lastTorn returns the position after the last record of a piece that was begun in this
 // segment, whole or not. Nothing else can be told from a recycled file's old bytes.
-func (l *Log) lastTorn(f vfs.File, p piece) (int64, error) {
-	s := scanner{log: l, file: f, start: p.segment, limit: p.segment + p.staleTo}
+func (o *opener) lastTorn(f vfs.File, p piece) (int64, error) {
+	s := scanner{log: o.Log, file: f, start: p.segment, limit: p.segment + p.staleTo}
 	torn := p.from
 	for at := p.segment + p.from; ; at++ {
 		var err error
-		if at, err = s.findHeader(at, s.limit); err != nil || at == s.limit {
+		at, err = s.findHeader(at, s.limit)
+		if err != nil || at == s.limit {
 			return torn, err
 		}
 		size, err := s.read(at, 4)
@@ -76,7 +77,8 @@ func (l *Log) lastTorn(f vfs.File, p piece) (int64, error) {
 // or from if there is none.
 func lastData(f vfs.File, from, to int64) (int64, error) {
 	dataEnd, err := f.DataEnd()
-	if to = min(to, dataEnd); err != nil || to <= from {
+	to = min(to, dataEnd)
+	if err != nil || to <= from {
 		return from, err
 	}
 	buf := make([]byte, min(scanBuffer, to-from))
@@ -95,9 +97,9 @@ func lastData(f vfs.File, from, to int64) (int64, error) {
 
 // cutTail sets the tail aside and clears it. Left in place, its intact records
 // would come back once new appends happened to end where one of them starts.
-func (l *Log) cutTail(t tail, recycled bool) error {
+func (o *opener) cutTail(t tail, recycled bool) error {
 	if t.size() > 0 {
-		if err := l.setAside(t); err != nil && !errors.Is(err, errs.ErrFull) {
+		if err := o.setAside(t); err != nil && !errors.Is(err, errs.ErrFull) {
 			return err
 		}
 	}
@@ -105,12 +107,13 @@ func (l *Log) cutTail(t tail, recycled bool) error {
 	// openSegment makes the removals durable, or on Windows the sync here.
 	for _, p := range slices.Backward(t) {
 		var err error
-		switch path := l.segmentPath(p.segment); {
-		case p.segment > l.End():
-			err = l.fs.Remove(path)
+		path := o.segmentPath(p.segment)
+		switch {
+		case p.segment > o.End():
+			err = o.fs.Remove(path)
 		case t.size() > 0 || recycled:
-			err = vfs.With(l.fs, path, vfs.Write, func(f vfs.File) error {
-				return errors.Join(eraseRange(f, p.from, l.segmentSize), f.Sync())
+			err = vfs.With(o.fs, path, vfs.Write, func(f vfs.File) error {
+				return errors.Join(eraseRange(f, p.from, o.segmentSize), f.Sync())
 			})
 		}
 		if err != nil {
@@ -152,43 +155,58 @@ func eraseRange(f vfs.File, from, to int64) error {
 	return nil
 }
 
-func (l *Log) setAside(t tail) error {
-	dir := filepath.Join(l.checkpoints.dir, layout.Torn)
-	name, err := l.newTornFile(dir)
+func (o *opener) setAside(t tail) error {
+	dir := filepath.Join(o.checkpoints.dir, layout.Torn)
+	name, err := o.newTornFile(dir)
 	if err != nil {
 		return err
 	}
-	out, err := l.fs.Open(name, vfs.Create)
+	out, err := o.fs.Open(name, vfs.Create)
 	if err != nil {
 		return err
 	}
+	err = errors.Join(o.copyTail(out, t), out.Sync(), out.Close())
+	if err != nil {
+		return errors.Join(err, o.fs.Remove(name))
+	}
+	o.recovery.TornFile = name
+	return o.fs.SyncDir(dir)
+}
+
+func (o *opener) copyTail(out vfs.File, t tail) error {
 	at := int64(0)
 	for _, p := range t {
-		if err == nil {
-			err = vfs.With(l.fs, l.segmentPath(p.segment), vfs.Read, func(f vfs.File) error { return vfs.Copy(out, at, f, p.from, p.to-p.from) })
+		err := vfs.With(o.fs, o.segmentPath(p.segment), vfs.Read, func(f vfs.File) error {
+			return vfs.Copy(out, at, f, p.from, p.to-p.from)
+		})
+		if err != nil {
+			return err
 		}
 		at += p.to - p.from
 	}
-	if err = errors.Join(err, out.Sync(), out.Close()); err != nil {
-		return errors.Join(err, l.fs.Remove(name))
-	}
-	l.recovery.TornFile = name
-	return l.fs.SyncDir(dir)
+	return nil
 }
 
 // newTornFile returns an unused name, and deletes the oldest files beyond the limit.
-func (l *Log) newTornFile(dir string) (string, error) {
-	if err := vfs.MkdirDurable(l.fs, dir); err != nil {
+func (o *opener) newTornFile(dir string) (string, error) {
+	if err := vfs.MkdirDurable(o.fs, dir); err != nil {
 		return "", err
 	}
-	entries, err := l.fs.List(dir)
+	entries, err := o.fs.List(dir)
+	if err != nil {
+		return "", err
+	}
 	entries = slices.DeleteFunc(entries, func(e vfs.Entry) bool { return !strings.HasSuffix(e.Name, ".torn") })
-	for ; err == nil && len(entries) >= maxTornFiles; entries = entries[1:] {
-		err = l.fs.Remove(filepath.Join(dir, entries[0].Name))
+	for len(entries) >= maxTornFiles {
+		if err := o.fs.Remove(filepath.Join(dir, entries[0].Name)); err != nil {
+			return "", err
+		}
+		entries = entries[1:]
 	}
 	for n := 0; ; n++ {
-		if name := fmt.Sprintf("%020d-%02d.torn", l.End(), n); !slices.Contains(entries, vfs.Entry{Name: name}) {
-			return filepath.Join(dir, name), err
+		name := fmt.Sprintf("%020d-%02d.torn", o.End(), n)
+		if !slices.Contains(entries, vfs.Entry{Name: name}) {
+			return filepath.Join(dir, name), nil
 		}
 	}
 }

@@ -22,12 +22,13 @@ type group struct {
 
 func newGroup() *group { return &group{done: make(chan struct{}), alert: make(chan struct{})} }
 
-func (l *Log) endGroup(g *group) {
-	l.mu.Lock()
+func (fl *flusher) endGroup(g *group) {
+	fl.mu.Lock()
 	g.ended = true
 	alerted := g.alarm != nil && !g.alarm.Stop()
-	l.mu.Unlock()
-	if close(g.done); !alerted {
+	fl.mu.Unlock()
+	close(g.done)
+	if !alerted {
 		close(g.alert)
 	}
 }
@@ -35,10 +36,10 @@ func (l *Log) endGroup(g *group) {
 // StartFlush makes all appends so far survive the process, and asks for them to be
 // made durable without waiting for that.
 func (l *Log) StartFlush() error {
-	err := l.writeOut()
+	err := l.flusher.writeOut()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.askFlushTo(l.End())
+	l.flusher.askTo(l.End())
 	return err
 }
 
@@ -58,19 +59,19 @@ func (l *Log) Sync(ctx context.Context) error {
 func (l *Log) Wait(ctx context.Context, end int64) error {
 	// An Async log may take several flushes, each of which has the whole timeout.
 	for end > l.durable.Load() {
-		g, err := l.join(end)
+		g, err := l.flusher.join(end)
 		if g == nil {
 			return err
 		}
-		if err := l.await(ctx, g); err != nil && end > l.durable.Load() {
-			return l.giveUp(end, err)
+		if err := l.flusher.await(ctx, g); err != nil && end > l.durable.Load() {
+			return l.flusher.giveUp(end, err)
 		}
 	}
 	return nil
 }
 
 // await waits for a group's flush to end.
-func (l *Log) await(ctx context.Context, g *group) error {
+func (fl *flusher) await(ctx context.Context, g *group) error {
 	began := time.Now()
 	if ended := ctx.Done(); ended == nil {
 		<-g.alert // much cheaper than a select
@@ -86,7 +87,7 @@ func (l *Log) await(ctx context.Context, g *group) error {
 	default:
 	}
 
-	timeout := time.NewTimer(l.opts.FlushTimeout - time.Since(began))
+	timeout := time.NewTimer(fl.opts.FlushTimeout - time.Since(began))
 	defer timeout.Stop()
 	select {
 	case <-g.done:
@@ -94,57 +95,45 @@ func (l *Log) await(ctx context.Context, g *group) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	case <-timeout.C:
-		return l.timedOut()
+		return fl.timedOut()
 	}
 }
 
 // join returns the group whose flush will cover end, or nil if there is none to
 // wait for.
-func (l *Log) join(end int64) (*group, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+func (fl *flusher) join(end int64) (*group, error) {
+	fl.mu.Lock()
+	defer fl.mu.Unlock()
 	switch {
-	case end <= l.durable.Load():
+	case end <= fl.durable.Load():
 		return nil, nil
-	case end > l.End():
-		return nil, fmt.Errorf("%w: log offset %d is past the end, %d", errs.ErrOutOfRange, end, l.End())
-	case l.failure != nil:
-		return nil, l.failure
-	case l.nextFlush.ended: // the flusher has stopped
+	case end > fl.End():
+		return nil, fmt.Errorf("%w: log offset %d is past the end, %d", errs.ErrOutOfRange, end, fl.End())
+	case fl.failure != nil:
+		return nil, fl.failure
+	case fl.nextFlush.ended: // the flusher has stopped
 		return nil, errs.ErrClosed
 	}
-	g := l.thisFlush
-	if end > l.flushingTo {
-		g = l.nextFlush
-		l.askFlushTo(end)
+	g := fl.thisFlush
+	if end > fl.flushingTo {
+		g = fl.nextFlush
+		fl.askTo(end)
 	}
 	if g.alarm == nil && !g.ended {
-		g.alarm = time.AfterFunc(l.opts.FlushTimeout, func() { close(g.alert) })
+		g.alarm = time.AfterFunc(fl.opts.FlushTimeout, func() { close(g.alert) })
 	}
 	return g, nil
 }
 
 // giveUp keeps Wait's promise that the records are in the log. A write can hang as
 // a sync can, so one goroutine makes it for all, and they wait only briefly.
-func (l *Log) giveUp(end int64, why error) error {
+func (fl *flusher) giveUp(end int64, why error) error {
 	const grace = 100 * time.Millisecond
-	for late := time.After(grace); !l.opts.Async && l.written.Load() < end; {
-		l.mu.Lock()
-		if l.rescue == nil {
-			l.rescue = make(chan struct{})
-			go func() {
-				_ = l.writeOut() // a failure is kept in l.failure
-				l.mu.Lock()
-				defer l.mu.Unlock()
-				close(l.rescue)
-				l.rescue = nil
-			}()
-		}
-		done := l.rescue
-		l.mu.Unlock()
+	late := time.After(grace)
+	for !fl.opts.Async && fl.written.Load() < end {
 		select {
-		case <-done:
-			if failure := l.Status().Failure; failure != nil {
+		case <-fl.writeOutAside():
+			if failure := fl.Status().Failure; failure != nil {
 				return failure
 			}
 		case <-late:
@@ -152,6 +141,24 @@ func (l *Log) giveUp(end int64, why error) error {
 		}
 	}
 	return why
+}
+
+// writeOutAside returns a channel that is closed when a writeOut has ended.
+func (fl *flusher) writeOutAside() <-chan struct{} {
+	fl.mu.Lock()
+	defer fl.mu.Unlock()
+	if fl.rescue != nil {
+		return fl.rescue
+	}
+	fl.rescue = make(chan struct{})
+	go func() {
+		_ = fl.writeOut() // the log keeps any failure
+		fl.mu.Lock()
+		defer fl.mu.Unlock()
+		close(fl.rescue)
+		fl.rescue = nil
+	}()
+	return fl.rescue
 }
 
 func (l *Log) timedOut() error {
