@@ -3,9 +3,12 @@ package rig
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"path/filepath"
+	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/millrace/millrace/batch"
@@ -120,4 +123,88 @@ func (r *Rig) Bodies(topic string) (bodies []string) {
 		bodies = append(bodies, string(raw.Fields().Body))
 	}
 	return bodies
+}
+
+// Run runs a test on a new store, in a synctest bubble.
+func Run(t *testing.T, test func(*testing.T, *Rig), changes ...func(*engine.Config)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) {
+		r := Open(t, changes...)
+		synctest.Wait()
+		test(t, r)
+	})
+}
+
+// Pass lets a bubble's time go by, and all that is due in it happen.
+func Pass(d time.Duration) {
+	time.Sleep(d)
+	synctest.Wait()
+}
+
+// Numbered returns n bodies that sort in order, of at least size bytes.
+func Numbered(n, size int) (bodies []string) {
+	for i := range n {
+		bodies = append(bodies, fmt.Sprintf("%05d%s", i, strings.Repeat(".", max(size-5, 0))))
+	}
+	return bodies
+}
+
+// Stop closes the store, until Start.
+func (r *Rig) Stop() {
+	r.t.Helper()
+	check.OK(r.t, r.Close())
+}
+
+// SwitchTo closes the store, and opens another directory below Root.
+func (r *Rig) SwitchTo(dir string) {
+	r.t.Helper()
+	r.Stop()
+	r.Dir = dir
+	r.Start()
+}
+
+// Do appends an op, and waits until it is durable.
+func (r *Rig) Do(op state.Op) {
+	r.t.Helper()
+	check.OK(r.t, r.Journal.Do(r.t.Context(), op, nil, true))
+}
+
+// Committed returns a group's offset in a topic's first queue.
+func (r *Rig) Committed(group, topic string) int64 {
+	r.t.Helper()
+	next, err := r.Office.CommittedOffset(group, state.Ref{Topic: topic})
+	check.OK(r.t, err)
+	return next
+}
+
+// Flip changes one of a file's bytes.
+func (r *Rig) Flip(name string, at int64) {
+	r.t.Helper()
+	check.OK(r.t, vfs.With(r.Disk, name, vfs.Write, func(f vfs.File) error {
+		b := make([]byte, 1)
+		if _, err := f.ReadAt(b, at); err != nil {
+			return err
+		}
+		b[0] ^= 1
+		_, err := f.WriteAt(b, at)
+		return errors.Join(err, f.Sync())
+	}))
+}
+
+// DamageBody changes the first byte of the body of the record at a log offset.
+func (r *Rig) DamageBody(logOffset int64) {
+	r.t.Helper()
+	const bodyAt = 88 // in a record whose hosts are IPv4
+	start := r.Journal.SegmentOf(logOffset)
+	r.Flip(check.Segment(r.Dir, start), logOffset-start+bodyAt)
+}
+
+// RemoveAll deletes a file, or a directory with all that it holds.
+func (r *Rig) RemoveAll(path string) {
+	r.t.Helper()
+	entries, _ := r.Disk.List(path) // a file has none
+	for _, entry := range entries {
+		r.RemoveAll(filepath.Join(path, entry.Name))
+	}
+	check.OK(r.t, r.Disk.Remove(path))
 }
