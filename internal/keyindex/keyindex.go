@@ -177,7 +177,7 @@ func (x *Index) Remove(start int64) error {
 	return x.views.Remove(start)
 }
 
-// Close stops any building, and unmaps the files.
+// Close stops any building, and closes the files.
 func (x *Index) Close() error {
 	x.closed.Store(true)
 	x.mu.Lock()
