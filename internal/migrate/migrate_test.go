@@ -68,19 +68,22 @@ func TestADelayGetsTheNextLevelAndIsTakenOverOnce(t *testing.T) {
 
 func TestRetriesComeBackToTheirGroupAlone(t *testing.T) {
 	rig.Run(t, func(t *testing.T, r *rig.Rig) {
-		bodies := []string{"due", "waiting"}
+		bodies := []string{"finished", "due", "waiting"}
 		r.Put("orders", bodies...)
 		check.OK(t, r.Office.Subscribe(t.Context(), billing, false))
 		sources, _ := r.Office.Sources(billing)
-		for offset := range int64(len(bodies)) {
+		for i, wait := range []time.Duration{0, 0, time.Minute} {
+			offset := int64(i)
 			f := delivery.Failure{
 				Source:  sources[0],
 				Offsets: state.Range{From: offset, To: offset + 1},
 				Origin:  prop.Place{Topic: "orders", N: offset},
 			}
-			check.OK(t, r.Office.Retry(t.Context(), f, time.Duration(offset)*time.Minute))
+			check.OK(t, r.Office.Retry(t.Context(), f, wait))
 		}
 		rig.Pass(time.Second)
+		sources, _ = r.Office.Sources(billing)
+		r.Do(sources[1].Ack(state.Range{From: 0, To: 1}))
 
 		exportAndAdopt(t, r)
 		rig.Pass(time.Minute)
@@ -89,10 +92,10 @@ func TestRetriesComeBackToTheirGroupAlone(t *testing.T) {
 		check.Equal(t, len(sources), 2)
 		retries, err := r.Records.Reader(sources[1].Queue, 0, nil).Fill(nil, new([]int64), reader.ScanSize)
 		check.OK(t, err)
-		check.Equal(t, len(retries), len(bodies))
+		check.Equal(t, len(retries), 2)
 		for i, rec := range retries {
-			check.Equal(t, string(rec.Body), bodies[i])
-			check.Equal(t, rec.Offset, int64(i))
+			check.Equal(t, string(rec.Body), bodies[i+1])
+			check.Equal(t, rec.Offset, int64(i+1))
 			check.Equal(t, rec.Retries, 1)
 		}
 	})

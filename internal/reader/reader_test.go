@@ -17,16 +17,29 @@ import (
 	"github.com/millrace/millrace/internal/testkit/rig"
 )
 
-// drain fills chunks of a size up to the reader's end, or its first error.
-func drain(in *reader.Reader, size int) (bodies []string, offsets []int64, err error) {
+// drain fills chunks up to the reader's end, or its first error.
+func drain(in *reader.Reader) (bodies []string, offsets []int64, err error) {
 	var records []codec.Record
 	for err == nil && in.More() {
-		records, err = in.Fill(records, &offsets, size)
+		records, err = in.Fill(records, &offsets, reader.ScanSize)
 	}
 	for _, rec := range records {
 		bodies = append(bodies, string(rec.Body))
 	}
 	return bodies, offsets, err
+}
+
+// lend steps through the chunk that is loaded, without decoding.
+func lend(t *testing.T, in *reader.Reader) (bodies []string) {
+	t.Helper()
+	for {
+		found, err := in.Step(nil)
+		check.OK(t, err)
+		if !found {
+			return bodies
+		}
+		bodies = append(bodies, string(in.Found.Body))
+	}
 }
 
 func TestEveryChunkSizeGivesTheSameMessages(t *testing.T) {
@@ -43,8 +56,11 @@ func TestEveryChunkSizeGivesTheSameMessages(t *testing.T) {
 		for _, size := range []int{1, 1000, 5000, reader.ScanSize} {
 			in := r.Records.Reader(r.Queue("orders"), 3, nil)
 			in.End = 57
-			got, _, err := drain(in, size)
-			check.OK(t, err)
+			var got []string
+			for in.More() {
+				check.OK(t, in.Load(size))
+				got = append(got, lend(t, in)...)
+			}
 			check.Equal(t, got, want[3:57])
 		}
 	})
@@ -58,19 +74,14 @@ func TestTagsThatShareACodeAreToldApart(t *testing.T) {
 		}
 		tags, want := []string{"Aa", "red"}, []string{"Aa", "red", "Aa"}
 		decoding := r.Records.Reader(r.Queue("orders"), 0, tags)
-		got, offsets, err := drain(decoding, reader.ScanSize)
+		got, offsets, err := drain(decoding)
 		check.OK(t, err)
 		check.Equal(t, got, want)
 		check.Equal(t, offsets, []int64{1, 3, 5})
 
 		lending := r.Records.Reader(r.Queue("orders"), 0, tags)
 		check.OK(t, lending.Load(reader.ScanSize))
-		for _, body := range want {
-			found, err := lending.Step(nil)
-			check.OK(t, err)
-			check.That(t, found, "the chunk ended before %q", body)
-			check.Equal(t, string(lending.Found.Body), body)
-		}
+		check.Equal(t, lend(t, lending), want)
 	})
 }
 
@@ -82,13 +93,13 @@ func TestAReaderStopsAtDamageUntilItIsGivenUp(t *testing.T) {
 		r.DamageBody(damaged.LogOffset)
 
 		in := r.Records.Reader(r.Queue("orders"), 0, nil)
-		got, _, err := drain(in, reader.ScanSize)
+		got, _, err := drain(in)
 		check.Is(t, err, errs.ErrCorrupt, "orders/0 offset 1")
 		check.Equal(t, got, []string{"before"})
 		check.Equal(t, in.Next, damaged.Offset)
 
 		r.Do(&state.Lose{Queue: in.Queue().Ref(), Offsets: state.Range{From: 1, To: 2}})
-		got, _, err = drain(in, reader.ScanSize)
+		got, _, err = drain(in)
 		check.OK(t, err)
 		check.Equal(t, got, []string{"after"})
 	})

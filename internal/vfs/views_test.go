@@ -105,9 +105,9 @@ func TestAPageIsWarmForAWhileAfterItIsRead(t *testing.T) {
 		check.OK(t, s.read(2, false))
 		check.OK(t, s.ReadAt(2, make([]byte, 2), 4<<10-1, false)) // half in a cold page
 		check.OK(t, s.ReadAt(3, make([]byte, shelfFileSize), 0, true))
-		time.Sleep(vfs.StaysWarm - 1)
+		time.Sleep(vfs.StaysWarm - time.Millisecond)
 		check.OK(t, s.read(1, false))
-		time.Sleep(1)
+		time.Sleep(time.Millisecond)
 		check.OK(t, s.read(2, false))
 		check.Equal(t, *mapped, []string{"1"})
 	})
