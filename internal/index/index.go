@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"sync"
+	"sync/atomic"
 
 	"github.com/millrace/millrace/consumequeue"
 	"github.com/millrace/millrace/internal/chore"
@@ -21,6 +22,8 @@ import (
 type Indexes struct {
 	j            *journal.Journal
 	checkpointer *chore.Chore
+
+	topSynced atomic.Bool
 
 	mu         sync.Mutex                // held to change index files; taken before the append lock
 	behind     map[*state.Queue]struct{} // may have entries that are in no file

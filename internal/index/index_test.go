@@ -40,7 +40,6 @@ func TestIndexesThatSaveLeavesOutAreFilledFromTheLog(t *testing.T) {
 				r.Put(topic, "before")
 			}
 			wholeTo := checkpoint(t, r, math.MaxInt).IndexedTo
-			check.OK(t, r.Disk.SyncDir(r.Dir)) // or the cut may take the directory of all indexes
 			r.Put("new", "before")
 			for _, topic := range topics {
 				r.Put(topic, "after")

@@ -15,8 +15,15 @@ import (
 type saved struct {
 	index *consumequeue.Queue
 	mark  []byte
-	next  int64 // what the mark reaches, or -1 if it is short of its queue
+	next  int64 // what the mark reaches, or short
 }
+
+// short is for a mark that a full disk has kept short of its queue's end.
+const short = -1
+
+// maxUnindexed bounds the log that Save leaves for Open to index. Otherwise a program that
+// is always closed before its first checkpoint would take ever longer to open.
+const maxUnindexed = 2 << 30
 
 // Marks is the indexes' part of a checkpoint.
 type Marks struct {
@@ -28,14 +35,17 @@ type Marks struct {
 
 // Save captures the state, and makes the indexes durable just as far.
 //
-// It writes at most limit indexes, each of which costs several syncs. Any others keep the
-// marks that they had. On a full disk it takes them as they are.
+// Each index costs several syncs, so beyond limit they keep the marks that they had, where
+// that is safe. On a full disk it takes them as they are.
 func (x *Indexes) Save(ctx context.Context, limit int) (journal.Capture, Marks, error) {
 	capture, s, err := x.flushAndMark(ctx, limit)
 	if err != nil {
 		return capture, Marks{}, err
 	}
 	err = syncAll(ctx, s.written)
+	if err == nil && len(s.written) > 0 {
+		err = x.syncTop()
+	}
 
 	x.mu.Lock()
 	defer x.mu.Unlock()
@@ -48,6 +58,16 @@ func (x *Indexes) Save(ctx context.Context, limit int) (journal.Capture, Marks, 
 		x.savedTo = s.IndexedTo
 	}
 	return capture, s.Marks, err
+}
+
+// syncTop makes the name of the indexes' directory durable, which no index does itself.
+func (x *Indexes) syncTop() error {
+	if x.topSynced.Load() {
+		return nil
+	}
+	err := x.j.FS.SyncDir(x.j.Dir)
+	x.topSynced.Store(err == nil)
+	return err
 }
 
 // saving is a Save under way.
@@ -72,6 +92,7 @@ func (x *Indexes) flushAndMark(ctx context.Context, limit int) (journal.Capture,
 	queues := capture.Queues()
 	s := &saving{Marks: Marks{List: make([][]byte, len(queues))}, generation: x.generation}
 	full, deferred := capture.DiskFull, false
+	mayDefer := capture.End-max(x.savedTo, x.j.Log.Status().First) <= maxUnindexed
 	for i, end := range queues {
 		if err := ctx.Err(); err != nil {
 			return capture, nil, err
@@ -82,13 +103,13 @@ func (x *Indexes) flushAndMark(ctx context.Context, limit int) (journal.Capture,
 		switch {
 		case was.index == index && was.next == end.Next, end.Next == 0:
 			s.List[i], err = index.Mark(0) // which writes nothing
-		case len(s.written) == limit:
+		case len(s.written) >= limit && mayDefer && was.next != short:
 			deferred = true
 			s.List[i], err = x.lastMark(q)
 		default:
 			var now saved
 			now, err = mark(index, end.Next, full)
-			full = now.next < 0
+			full = now.next == short
 			s.List[i], s.written = now.mark, append(s.written, written{saved: now, q: q})
 		}
 		if err != nil {
@@ -122,15 +143,17 @@ func mark(index *consumequeue.Queue, next int64, full bool) (saved, error) {
 		}
 	}
 	mark, err := index.Mark(0)
-	return saved{index, mark, -1}, err
+	return saved{index, mark, short}, err
 }
 
 // lastMark returns a mark that is durable already, if need be that of an empty index.
 func (x *Indexes) lastMark(q *state.Queue) ([]byte, error) {
-	if was := x.saved[q]; was.index == q.Index.Load() {
+	was, first := x.saved[q], q.First.Load()
+	// Once it has no live entry, Trim may delete the file that it ends in.
+	if was.index == q.Index.Load() && was.next > first {
 		return was.mark, nil
 	}
-	return x.j.NewIndex(q, q.First.Load()).Mark(0)
+	return x.j.NewIndex(q, first).Mark(0)
 }
 
 // syncAll syncs many at once, which lets the disk share its flushes among them.

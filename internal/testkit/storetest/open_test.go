@@ -3,6 +3,7 @@ package storetest
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -225,4 +226,30 @@ func TestABareLogKeepsItsCheckpoint(t *testing.T) {
 	before := check.Tree(t, dir)
 	check.Is(t, check.Err(millrace.Open(dir, nil)), millrace.ErrInvalid, "bare commitlog")
 	check.Equal(t, check.Tree(t, dir), before)
+}
+
+// Close leaves some indexes as its last checkpoint had them, which retention may have undone.
+func TestCloseWithManyBusyQueuesAfterRetention(t *testing.T) {
+	opts := millrace.Options{Flush: millrace.FlushAsync, SegmentSize: 64 << 10, Retention: millrace.Retention{Consumed: true}}
+	simulate(t, opts, func(t *testing.T, f *fixture) {
+		f.put("orders", numbered(200, 1000)...)
+		f.put("partly", numbered(200, 1000)...)
+		f.reopen()
+		f.put("orders", "finished")
+		partly := millrace.Queue{Topic: "partly"}
+		check.OK(t, f.CommitOffset(f.ctx, "g", orders, millrace.Newest))
+		check.OK(t, f.CommitOffset(f.ctx, "g", partly, 199))
+		pass(5 * time.Second)
+		f.put("orders", "live")
+		f.put("partly", "live")
+		for i := range 2048 {
+			f.put(fmt.Sprint("busy", i), "m")
+		}
+		f.close()
+		f.verify()
+		f.open()
+		check.Equal(t, f.Recovery().RebuiltIndexes, 0)
+		f.checkBodies(orders, "live")
+		check.Equal(t, len(f.records(partly)), 2)
+	})
 }
