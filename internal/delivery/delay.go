@@ -62,10 +62,12 @@ func (o *Office) deliver(list []due, before int64) error {
 	var lost []error
 	for _, next := range list {
 		added, err := o.addDue(d, next)
-		if errors.Is(err, errs.ErrCorrupt) {
-			lost = append(lost, err)
-		} else if err != nil {
+		damaged := errors.Is(err, errs.ErrCorrupt)
+		if err != nil && !damaged {
 			return err
+		}
+		if damaged {
+			lost = append(lost, err)
 		} else if !added {
 			break
 		}

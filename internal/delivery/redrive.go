@@ -43,12 +43,16 @@ func (o *Office) Redrive(ctx context.Context, group string) (moved int, err erro
 func (o *Office) redriveQueue(ctx context.Context, group string, q *state.Queue) (moved int, err error) {
 	r := o.records.Reader(q, 0, nil)
 	r.End = q.Visible.Load()
+	limit := 1 // a large append that fails has used the reserve up, so they start small
 	for q.First.Load() < r.End && !q.Topic.Deleted.Load() {
-		b := redriveBatch{o: o, group: group, q: q, first: q.First.Load(), targets: map[string]*state.Topic{}}
+		b := redriveBatch{o: o, group: group, q: q, first: q.First.Load(), limit: limit, targets: map[string]*state.Topic{}}
 		err := b.move(ctx, r)
 		switch {
 		case err == nil:
 			moved += b.moved
+			limit = max(limit, 2*b.taken)
+		case errs.IsFull(err) && b.taken > 1: // fewer may get by on the reserve
+			limit = 1
 		case !errors.Is(err, errOvertaken) && b.checkUnchanged(nil) == nil:
 			return moved, err
 		}
@@ -64,7 +68,9 @@ type redriveBatch struct {
 	q       *state.Queue
 	first   int64
 	targets map[string]*state.Topic // by the topic that they came from; nil if that is gone
-	moved   int
+	limit   int                     // on taken
+	taken   int
+	moved   int // those of them that go back to the group
 }
 
 var errOvertaken = errors.New("the dead letters or their topics have changed meanwhile")
@@ -76,7 +82,7 @@ func (b *redriveBatch) move(ctx context.Context, r *reader.Reader) error {
 	if err := r.Load(reader.ScanSize); err != nil {
 		return err
 	}
-	for {
+	for b.taken < b.limit {
 		raw, found, err := r.StepRaw()
 		if err != nil && r.Next == b.first {
 			return err
@@ -90,6 +96,7 @@ func (b *redriveBatch) move(ctx context.Context, r *reader.Reader) error {
 			r.Next--
 			break
 		}
+		b.taken++
 		if err := b.add(ctx, d, raw); err != nil {
 			return err
 		}
@@ -105,7 +112,8 @@ func (b *redriveBatch) add(ctx context.Context, d *journal.Draft, raw codec.Raw)
 	t, known := b.targets[origin.Topic]
 	if !known {
 		var err error
-		if t, err = b.o.RetryTopic(ctx, state.Owner{Group: b.group, Topic: origin.Topic}); err != nil {
+		t, err = b.o.RetryTopic(ctx, state.Owner{Group: b.group, Topic: origin.Topic})
+		if err != nil {
 			return err
 		}
 		b.targets[origin.Topic] = t

@@ -107,3 +107,24 @@ func TestADiskThatFillsWhileSegmentsAreRecycled(t *testing.T) {
 		})
 	}
 }
+
+func TestRedriveMovesWhatAFullDiskHasRoomFor(t *testing.T) {
+	opts := millrace.Options{Retention: millrace.Retention{Consumed: true, MaxBytes: 3 << 20}}
+	simulate(t, opts, func(t *testing.T, f *fixture) {
+		const dead = 250
+		f.put("orders", numbered(dead, 1000)...)
+		sub := millrace.Subscription{Group: "g", Topic: "orders"}
+		c := f.consume(sub, func(context.Context, millrace.Record) error { return millrace.DeadLetterNow(nil) })
+		pass(10 * time.Second)
+		c.stop(t)
+		for err := error(nil); err == nil; {
+			f.disk.SetFree(0)
+			_, err = f.Put(f.ctx, millrace.Message{Topic: "filler", Body: make([]byte, 1000)})
+		}
+
+		moved, err := f.Redrive(f.ctx, "g")
+		check.Is(t, err, millrace.ErrFull)
+		check.That(t, moved > 0, "none has moved")
+		check.Equal(t, f.Stats().DeadLetters, int64(dead-moved))
+	})
+}
