@@ -212,17 +212,22 @@ func (c *checkpoints) shedData() {
 	}
 }
 
-// reload undoes shedData. If the file has been damaged or deleted meanwhile, the mark goes
-// on with no checkpoint, and the next Open scans the whole log.
+// reload undoes shedData. If the newest file has been damaged or deleted meanwhile, the
+// other takes its place, as it would at Open.
 func (c *checkpoints) reload() error {
-	b, err := vfs.ReadFile(c.fs, c.path(c.newest), math.MaxInt32)
-	if vfs.IgnoreMissing(err) != nil {
-		return err
+	var found Checkpoint
+	for _, file := range []int{c.newest, 1 - c.newest} {
+		b, err := vfs.ReadFile(c.fs, c.path(file), math.MaxInt32)
+		if vfs.IgnoreMissing(err) != nil {
+			return err
+		}
+		if stored, _, _ := decodeMark(b); stored != nil {
+			found, c.newest = stored.Checkpoint, file
+			break
+		}
+		c.listed[file] = false
 	}
-	c.mark.Checkpoint, c.shed = Checkpoint{}, false
-	if stored, _, _ := decodeMark(b); stored != nil {
-		c.mark.Checkpoint = stored.Checkpoint
-	}
+	c.mark.Checkpoint, c.shed = found, false
 	return nil
 }
 

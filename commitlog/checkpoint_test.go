@@ -25,3 +25,19 @@ func TestShedCheckpointDataOutlivesClose(t *testing.T) {
 		check.That(t, bytes.Equal(got, data), "%d bytes came back", len(got))
 	}
 }
+
+func TestTheOlderCheckpointStandsInForAShedOneThatIsLost(t *testing.T) {
+	s := simulate(t)
+	older := bytes.Repeat([]byte("older"), 1<<18)
+	l := s.open(Options{})
+	add(t, l, "first")
+	check.OK(t, inner{l}.SaveCheckpoint(t.Context(), l.End(), older))
+	add(t, l, "second")
+	check.OK(t, inner{l}.SaveCheckpoint(t.Context(), l.End(), bytes.ToUpper(older)))
+	check.OK(t, s.disk.Remove(l.checkpoints.path(l.checkpoints.newest)))
+	check.OK(t, l.Close())
+
+	recovery := s.open(Options{}).Recovery()
+	check.Equal(t, recovery.BadCheckpoints, nil)
+	check.That(t, bytes.Equal(recovery.Checkpoint.Data, older), "%d bytes came back", len(recovery.Checkpoint.Data))
+}

@@ -225,8 +225,9 @@ func (l *Log) Close() error {
 
 // tidy gives back the space taken ahead, and records that all is durable.
 func (l *Log) tidy() error {
-	l.active.withdraw(l.End() - l.active.start)
-	err := errors.Join(l.active.unmap(), l.preparer.erase(l.active))
+	used := l.End() - l.active.start
+	l.active.withdraw(used)
+	err := errors.Join(l.active.unmap(), l.preparer.erase(l.active, used))
 	if l.next != nil {
 		err = errors.Join(err, l.next.close())
 	}

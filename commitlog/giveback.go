@@ -3,6 +3,7 @@ package commitlog
 import (
 	"context"
 	"errors"
+	"time"
 )
 
 // The preparer gives room back when appends slow down, or the space is needed.
@@ -38,18 +39,20 @@ func (p *preparer) giveBack(activeToo bool) error {
 	if err != nil {
 		return err
 	}
-	err = p.erase(next)
+	err = p.erase(next, 0)
 	if !activeToo {
 		return err
 	}
-	if huge {
+	end := p.End()
+	if huge && end-p.durable.Load() < hugePage {
 		// The kernel splits the huge page that holds the end only if it is clean. That is
-		// worth a short wait, and any failure is for the flusher to report.
-		brief, cancel := context.WithTimeout(context.Background(), inHand)
+		// worth holding appends up for one small flush. The flusher reports any failure.
+		brief, cancel := context.WithTimeout(context.Background(), time.Second)
 		defer cancel()
-		_ = p.Wait(brief, p.End())
+		_ = p.Wait(brief, end)
 	}
-	return errors.Join(err, p.erase(active))
+	// To erase part of a block would make it dirty again.
+	return errors.Join(err, p.erase(active, roundUp(end-active.start, blockSize)))
 }
 
 // withdraw takes the room ahead away from appends. They then have to ask the preparer
@@ -67,22 +70,23 @@ func (p *preparer) withdraw(activeToo bool) (active, next *segment, huge bool, e
 		next.withdraw(0)
 	}
 	if activeToo {
-		active.withdraw(min(roundUp(p.End()-active.start, blockSize), active.ready))
+		active.withdraw(p.End() - active.start)
 	}
 	p.appender.divert()
 	p.ask()
 	return active, next, huge, nil
 }
 
-// erase frees the blocks of a segment from s.ready on, and leaves zeros there.
-func (p *preparer) erase(s *segment) error {
+// erase frees the blocks of a segment from a position on, and leaves zeros there. They
+// have been withdrawn.
+func (p *preparer) erase(s *segment, from int64) error {
 	if s == nil {
 		return nil
 	}
 	s.life.Lock()
 	defer s.life.Unlock()
 	p.mu.Lock()
-	from, stale := s.ready, s.stale
+	stale := s.stale
 	p.mu.Unlock()
 	if s.closed {
 		return nil
