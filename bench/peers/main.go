@@ -10,9 +10,10 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"os/exec"
 	"regexp"
-	"runtime/debug"
 	"slices"
+	"strconv"
 	"syscall"
 	"time"
 )
@@ -23,9 +24,16 @@ func main() {
 	only := flag.String("run", "", "run only the loads whose name matches this regular expression")
 	chart := flag.String("chart", "", "write a chart to this SVG file")
 	flag.DurationVar(&runTime, "time", time.Second, "how long each timed run lasts")
+	one := flag.String("one", "", "run only this load and store, once, and print the figure; for the command's own use")
 	flag.Parse()
 	log.SetFlags(0)
-	if err := run(*dir, *rounds, *only, *chart); err != nil {
+	var err error
+	if *one != "" {
+		err = runOne(*dir, *one)
+	} else {
+		err = run(*dir, *rounds, *only, *chart)
+	}
+	if err != nil {
 		log.Fatal(err)
 	}
 }
@@ -44,7 +52,7 @@ func run(dir string, rounds int, only, chart string) error {
 			for i := range l.entrants {
 				// Each round starts with another, so that none always follows the same one.
 				e := &l.entrants[(i+round)%len(l.entrants)]
-				value, err := measure(dir, e.run)
+				value, err := measure(dir, runName(l, e))
 				if err != nil {
 					return fmt.Errorf("%s, %s: %w", l.name, e.name, err)
 				}
@@ -60,14 +68,44 @@ func run(dir string, rounds int, only, chart string) error {
 	return os.WriteFile(chart, []byte(drawChart(loads)), 0o644)
 }
 
+func runName(l *load, e *entrant) string { return l.name + ": " + e.name }
+
+func runOne(dir, name string) error {
+	for _, l := range allLoads() {
+		for _, e := range l.entrants {
+			if runName(l, &e) != name {
+				continue
+			}
+			value, err := e.run(dir)
+			fmt.Print(value)
+			return err
+		}
+	}
+	return fmt.Errorf("there is no run %q", name)
+}
+
+// runApart uses a process of its own, so that no store pays for the heap that another has left.
+func runApart(dir, name string) (float64, error) {
+	self, err := os.Executable()
+	if err != nil {
+		return 0, err
+	}
+	child := exec.Command(self, "-dir", dir, "-time", runTime.String(), "-one", name)
+	child.Stderr = os.Stderr
+	figure, err := child.Output()
+	if err != nil {
+		return 0, err
+	}
+	return strconv.ParseFloat(string(figure), 64)
+}
+
 // measure gives a run a new directory and a quiet machine.
-func measure(parent string, run func(dir string) (float64, error)) (float64, error) {
+func measure(parent, name string) (float64, error) {
 	dir, err := os.MkdirTemp(parent, "peers-")
 	if err != nil {
 		return 0, err
 	}
-	debug.FreeOSMemory()
-	value, err := run(dir)
+	value, err := runApart(dir, name)
 	err = errors.Join(err, os.RemoveAll(dir))
 	syscall.Sync()
 	return value, err
