@@ -155,9 +155,9 @@ func BenchmarkGrowthTopicsWithConsumers(b *testing.B) {
 		running, stop := context.WithCancel(ctx)
 		var consumers sync.WaitGroup
 		handled := make(chan error, 2*n)
-		handler := func(context.Context, millrace.Record) error {
+		handler := func(ctx context.Context, _ millrace.Record) error {
 			handled <- nil
-			return nil
+			return ctx.Err()
 		}
 		reportMillis(b, timed(func() {
 			for i := range n {

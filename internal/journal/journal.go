@@ -5,7 +5,7 @@
 // all else as a Draft. Either is admitted (admission.go), may have to wait for room
 // (relief.go), and is then shown to readers (publish.go).
 //
-// No other package can name the lock. They see the state through View, Walk and
+// No other room can name the lock, which is lent only to the log. They see the state through View, Walk and
 // Capture, none of which holds it for a time that grows with the store.
 package journal
 

@@ -210,7 +210,8 @@ func (o *opening) set(m *Message) error {
 		return err
 	}
 	o.topic, o.tag = nil, nil
-	b := append(o.bytes[:0], make([]byte, AtBody)...)
+	b := o.bytes[:0]
+	b = append(b, make([]byte, AtBody)...)
 	be.PutUint32(b[AtMagic:], MagicV1)
 	be.PutUint64(b[AtBornHost:], loopback)
 	b = append(b, byte(len(m.Topic)))

@@ -31,8 +31,8 @@ const (
 	PendingQueue = 1
 )
 
-// TakeoverGroup's cursors say how far a broker's delayed messages and retries have been
-// turned into the store's own.
+// TakeoverGroup has cursors that say how far a broker's delayed messages and retries have
+// been turned into the store's own.
 const TakeoverGroup = System
 
 // MaxQueues is the most that a topic can have.

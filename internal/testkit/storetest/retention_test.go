@@ -73,7 +73,9 @@ func TestMaxBytesDropsTheOldestAndStaysFlat(t *testing.T) {
 			}
 			return nil
 		})
-		for _, body := range all {
+		f.put("orders", all[0])
+		pass(0) // for the group to start there, before anything is dropped
+		for _, body := range all[1:] {
 			f.put("orders", body)
 			used, handles := f.disk.Usage()
 			check.That(t, used <= limit && handles < 20, "%d bytes and %d files or mappings", used, handles)
