@@ -47,6 +47,23 @@ func Example() {
 	// 2 order 2
 }
 
+func ExampleStore_Scan() {
+	store, remove := openTemp(nil)
+	defer remove()
+
+	for _, body := range []string{"one", "three"} {
+		_, err := store.Put(ctx, millrace.Message{Topic: "words", Body: []byte(body)})
+		must(err)
+	}
+	letters := 0
+	for view, err := range store.Scan(millrace.Queue{Topic: "words"}, millrace.Oldest) {
+		must(err)
+		letters += len(view.Body()) // which is valid only in this step of the loop
+	}
+	fmt.Println(letters)
+	// Output: 8
+}
+
 func ExampleStore_Put_idempotent() {
 	store, remove := openTemp(&millrace.Options{DedupWindow: time.Hour})
 	defer remove()
