@@ -6,6 +6,8 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -115,7 +117,31 @@ func withStore(open opener, s settings, use func(store) (float64, error)) runner
 }
 
 func writeLoad(open opener, s settings, size, batch int) runner {
-	return withStore(open, s, func(db store) (float64, error) { return timeWrites(db, s.writers, size, batch) })
+	run := withStore(open, s, func(db store) (float64, error) { return timeWrites(db, s.writers, size, batch) })
+	if s.durable {
+		return run
+	}
+	return afterWarming(run)
+}
+
+// afterWarming gives every store the same start. A hypervisor takes idle memory back, and
+// a second of writes would otherwise depend on how much the run before it had just freed.
+func afterWarming(run runner) runner {
+	return func(dir string) (float64, error) {
+		name := filepath.Join(dir, "warming")
+		f, err := os.Create(name)
+		if err != nil {
+			return 0, err
+		}
+		zeros := make([]byte, 2<<20)
+		for written := 0; written < 1<<30 && err == nil; written += len(zeros) {
+			_, err = f.Write(zeros)
+		}
+		if err := errors.Join(err, f.Close(), os.Remove(name)); err != nil {
+			return 0, err
+		}
+		return run(dir)
+	}
 }
 
 // timeWrites writes for runTime, or until maxBytes, and returns the rate.

@@ -50,7 +50,7 @@ func run(dir string, rounds int, only, chart string) error {
 	for round := range rounds {
 		for _, l := range loads {
 			for i := range l.entrants {
-				// Each round starts with another, so that none always follows the same one.
+				// Each round starts with another, so that none is always the first.
 				e := &l.entrants[(i+round)%len(l.entrants)]
 				value, err := measure(dir, runName(l, e))
 				if err != nil {

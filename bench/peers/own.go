@@ -29,9 +29,9 @@ func ownLoads() []*load {
 		{name: "Put, async, 128 B, varied", unit: "msgs/s", entrants: []entrant{
 			{name: "one plain writer", run: writeLoad(openMillrace, async, 128, 1)},
 			{name: "8 writers", run: writeLoad(openMillrace, settings{writers: 8}, 128, 1)},
-			{name: "1,000 queues", run: own(manyQueues)},
-			{name: "a live Follow", run: own(followed)},
-			{name: "three properties", run: own(withProperties)},
+			{name: "1,000 queues", run: afterWarming(own(manyQueues))},
+			{name: "a live Follow", run: afterWarming(own(followed))},
+			{name: "three properties", run: afterWarming(own(withProperties))},
 			{name: "after 10 GB", run: own(afterTenGB)},
 		}},
 		{name: "Read, 128 B, varied", unit: "msgs/s", entrants: []entrant{
