@@ -63,10 +63,9 @@ func longestPut(b *testing.B, s *millrace.Store, work func() error) (longest tim
 
 // measureStalls reports the longest put during each thing that goes through the whole state.
 func measureStalls(b *testing.B, populate func(*millrace.Store)) {
-	const segment = 1 << 20
-	s := open(b, millrace.Options{Flush: millrace.FlushAsync, SegmentSize: segment})
-	for range 3 { // these alone fill the first segments
-		mustPut(b, s, millrace.Message{Topic: "filler", Body: make([]byte, segment*3/4)})
+	s := open(b, async)
+	for range 70 { // these alone fill the first segment
+		mustPut(b, s, millrace.Message{Topic: "filler", Body: make([]byte, 1<<20)})
 	}
 	mustPut(b, s, millrace.Message{Topic: "brief"})
 	fill(b, s, 128, 1)

@@ -111,8 +111,8 @@ func (j *Journal) Walk(walk func(s *state.State, spend func(cost int))) {
 // unlocked lets appends in while it does some work.
 func (j *Journal) unlocked(work func()) {
 	j.mu.Unlock()
+	runtime.Gosched() // whoever that has woken is queued behind this goroutine
 	work()
-	runtime.Gosched() // or this goroutine would have the lock again before they wake
 	j.mu.Lock()
 	j.backlog.unstage()
 }
