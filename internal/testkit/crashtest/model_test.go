@@ -136,6 +136,8 @@ func (s *sim) check() {
 		}
 	}
 	s.checkOffsets()
+	// Delays may have been delivered since Open, and under FlushAsync are seen before they are durable.
+	s.outcome("Sync", s.store.Sync(s.Context()))
 	s.checkKeys(found[plain])
 	s.checkBackup()
 }
