@@ -139,6 +139,8 @@ func records(ctx context.Context, begin func() (walk, error)) iter.Seq2[Record, 
 			yield(Record{}, err)
 			return
 		}
+		w.ReadsAhead = w.picker == nil
+		defer w.Release()
 		var rec Record
 		for {
 			found, err := w.step(ctx, &rec)

@@ -31,7 +31,7 @@ type Message = codec.Message
 //	Retries           int         // how often it had failed before this delivery
 //	DeadLetter        *DeadLetter // nil except in a dead-letter topic
 //
-// Records that were read together share up to 32 KiB of memory, which stays as
+// Records that were read together share memory, in pieces of up to 32 KiB, which stays as
 // long as any part of one of them does. Copy what is to be kept for long.
 type Record = codec.Record
 

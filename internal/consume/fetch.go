@@ -54,6 +54,9 @@ func (s *session) fetch(l *lane, want int) (err error) {
 
 func (s *session) endFetch(l *lane) {
 	l.fetching = false
+	if l.retired {
+		l.reader.Release()
+	}
 	if s.line.endFetch(l) {
 		s.work.Broadcast()
 	}

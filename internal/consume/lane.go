@@ -64,6 +64,7 @@ func (s *session) newLane(source delivery.Source) *lane {
 		tags = nil // a retry was wanted when it was first delivered
 	}
 	l := &lane{Source: source, s: s, reader: s.records.Reader(source.Queue, 0, tags), stale: true, epoch: -1, place: place{idle: true}}
+	l.reader.ReadsAhead = true
 	l.watcher.Wake = func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -71,6 +72,19 @@ func (s *session) newLane(source delivery.Source) *lane {
 		s.offer(l)
 	}
 	return l
+}
+
+// retire ends the lane's use, apart from a fetch that is under way.
+func (l *lane) retire() {
+	l.retired = true
+	for _, timer := range []*time.Timer{l.alarm, l.aside.reread} {
+		if timer != nil {
+			timer.Stop()
+		}
+	}
+	if !l.fetching {
+		l.reader.Release()
+	}
 }
 
 // moved reports whether the lane's place is no longer the group's.

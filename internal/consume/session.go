@@ -163,12 +163,7 @@ func (s *session) replaceLanes(lanes map[*state.Queue]*lane, added, removed []*l
 	defer s.mu.Unlock()
 	s.lanes = lanes
 	for _, l := range removed {
-		l.retired = true
-		for _, timer := range []*time.Timer{l.alarm, l.aside.reread} {
-			if timer != nil {
-				timer.Stop()
-			}
-		}
+		l.retire()
 	}
 	for h := range s.hands {
 		if h.isOpen() && h.lane.retired {

@@ -12,7 +12,7 @@ import (
 // Load reads about size bytes of records from Next on. On error Next is the offset at
 // fault.
 func (r *Reader) Load(size int) error {
-	r.entries, r.chunk = nil, nil
+	r.entries, r.chunk, r.checked = nil, nil, false
 	first := r.q.First.Load()
 	if r.Trails {
 		first = 0
@@ -25,6 +25,19 @@ func (r *Reader) Load(size int) error {
 	if !r.More() {
 		return nil
 	}
+	if !r.ReadsAhead {
+		return r.loadAlone(gaps, size)
+	}
+	r.checked = r.loadFromAhead(gaps, size)
+	if r.checked {
+		return nil
+	}
+	err := r.loadAlone(gaps, size)
+	r.loadedAlone(gaps)
+	return err
+}
+
+func (r *Reader) loadAlone(gaps state.Gaps, size int) error {
 	entries, err := r.lookUp(size)
 	if err != nil {
 		return r.explain(err)

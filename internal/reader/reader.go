@@ -40,6 +40,8 @@ type Reader struct {
 	// Trails lets it go on below the queue's first offset, for as long as the records are there. One
 	// Refresh may bring both a message and the op that drops it.
 	Trails bool
+	// ReadsAhead lets other goroutines help it through a backlog. It then needs Release.
+	ReadsAhead bool
 	// Found is what a reader that lends last found, at the offset before Next.
 	Found record.Pieces
 
@@ -52,7 +54,9 @@ type Reader struct {
 	windowAt int64
 	entries  []consumequeue.Entry // of the chunk, from Next on
 	chunk    []byte               // the records of those that are wanted
-	buffer   []byte               // what chunks are lent from
+	checked  bool                 // they are from a stretch
+	ahead    ahead
+	buffer   []byte // what chunks are lent from
 	inflated []byte
 	spans    []backstage.Span
 	want     record.Identity
@@ -183,9 +187,16 @@ func (r *Reader) lend(b []byte, entry *consumequeue.Entry) error {
 	return nil
 }
 
-func (r *Reader) decode(b []byte, entry *consumequeue.Entry, rec *codec.Record) error {
+func (r *Reader) check(b []byte, entry *consumequeue.Entry) (err error) {
 	if !r.isOrdinary(b, entry) {
-		if _, err := r.rs.check(b, r.q, r.Next, entry); err != nil {
+		_, err = r.rs.check(b, r.q, r.Next, entry)
+	}
+	return err
+}
+
+func (r *Reader) decode(b []byte, entry *consumequeue.Entry, rec *codec.Record) error {
+	if !r.checked {
+		if err := r.check(b, entry); err != nil {
 			return err
 		}
 	}
@@ -264,6 +275,9 @@ func (r *Reader) Fill(dst []codec.Record, offsets *[]int64, size int) ([]codec.R
 		left -= len(rec.Body) // which may have been inflated
 	}
 	r.entries, r.chunk, r.buffer, r.spans, r.Found = nil, nil, nil, nil, record.Pieces{}
+	if !r.More() {
+		r.Release()
+	}
 	if size < ScanSize {
 		r.decoder = codec.Decoder{} // nor memory for later records
 	}
@@ -275,6 +289,7 @@ func (r *Reader) Fill(dst []codec.Record, offsets *[]int64, size int) ([]codec.R
 
 // Wait blocks until there is more to read, or a reason why there will not be.
 func (r *Reader) Wait(ctx context.Context) error {
+	r.Release()
 	if r.woken == nil {
 		r.woken = make(chan struct{}, 1)
 		r.watcher.Wake = func() { r.woken <- struct{}{} }

@@ -1,7 +1,7 @@
-// Package reader owns the ways out of the log: through a queue in order (reader.go and
-// chunk.go), backward or across a topic (picker.go, backward.go and merge.go), by offset or time
-// (records.go), by key or id (find.go and latest.go), and among what is pending (pending.go). Every record is
-// checked as it is read.
+// Package reader owns the ways out of the log: through a queue in order (reader.go, chunk.go and
+// ahead.go), backward or across a topic (picker.go, backward.go and merge.go), by offset or time
+// (records.go), by key or id (find.go and latest.go), and among what is pending (pending.go). Every
+// record is checked as it is read.
 package reader
 
 import (
@@ -24,12 +24,13 @@ type Records struct {
 	j       *journal.Journal
 	indexes *index.Indexes
 	keys    *keyindex.Index
+	seats   seats
 }
 
 // New returns the Records of a store.
 func New(j *journal.Journal, indexes *index.Indexes) *Records {
 	store := keyindex.Store{Log: j.Log, FS: j.FS, Charge: j.TryCharge, KeysOf: keysOf, Salvage: j.Salvage}
-	return &Records{j, indexes, keyindex.New(store, j.StatePath(layout.Keys))}
+	return &Records{j, indexes, keyindex.New(store, j.StatePath(layout.Keys)), newSeats()}
 }
 
 // Forget deletes what is known of segments that have been removed.

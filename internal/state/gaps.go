@@ -263,6 +263,9 @@ func (b *GapsBuilder) merge(s span) {
 func (g Gaps) Since(earlier Gaps, within Range) iter.Seq[Range] {
 	return func(yield func(Range) bool) {
 		for _, s := range g.Above(within.From).spans {
+			if s.From >= within.To {
+				return
+			}
 			if was := earlier.Above(s.From).spans; len(was) > 0 && was[0] == s {
 				continue
 			}
