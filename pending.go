@@ -53,7 +53,7 @@ func (s *Store) Cancel(ctx context.Context, topic, id string) error {
 	if err := s.checkWith(ctx); err != nil {
 		return err
 	}
-	return s.engine.Office.Cancel(ctx, topic, id)
+	return s.engine.Scheduler.Cancel(ctx, topic, id)
 }
 
 // Reschedule gives what [Store.Cancel] would drop another due time. One that has passed, or the zero
@@ -67,5 +67,5 @@ func (s *Store) Reschedule(ctx context.Context, topic, id string, at time.Time) 
 	if at.Nanosecond()%1e6 > 0 { // never early
 		due++
 	}
-	return s.engine.Office.Reschedule(ctx, topic, id, max(due, time.Now().UnixMilli()))
+	return s.engine.Scheduler.Reschedule(ctx, topic, id, max(due, time.Now().UnixMilli()))
 }

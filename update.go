@@ -93,7 +93,7 @@ func (tx *Tx) Put(m Message, opts ...PutOption) error {
 // is, the error is ErrNotFound. If any of it is delivered, cancelled or moved before the Update
 // ends, that stores nothing, and its error matches both ErrConflict and ErrNotFound.
 func (tx *Tx) Cancel(topic, id string) error {
-	return tx.add(true, func(d *journal.Draft) error { return tx.store.engine.Office.AddCancel(d, topic, id) })
+	return tx.add(true, func(d *journal.Draft) error { return tx.store.engine.Scheduler.AddCancel(d, topic, id) })
 }
 
 // Finish ends the delivery that gave a group rec, whatever other workers have in hand. In

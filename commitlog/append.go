@@ -262,10 +262,10 @@ func (a *appender) roll() error {
 	if a.active.mapping != nil {
 		a.recycler.noteRemnant(a.active, end-a.active.start)
 	}
-	a.noteClosed(a.active.start, a.active.bytes(a.segmentSize))
+	a.shelf.noteClosed(a.active.start, a.active.bytes(a.segmentSize))
 	a.retired = append(a.retired, a.active)
 	a.active, a.next, a.rollDue = a.next, nil, false
-	a.starts = append(a.starts, a.active.start)
+	a.shelf.starts = append(a.shelf.starts, a.active.start)
 	a.preparer.ask()
 	a.flusher.flushRetired()
 	return nil

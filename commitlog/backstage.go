@@ -59,7 +59,7 @@ func (i inner) RaiseFormat(format int) error {
 func (i inner) WriteOut() error { return i.l.flusher.writeOut() }
 
 func (i inner) Recycle(starts []int64, limit int64) error {
-	return i.l.recycler.recycle(starts, limit, i.l.remove)
+	return i.l.recycler.recycle(starts, limit, i.l.shelf.remove)
 }
 
 func (i inner) CheckPlace() error { return i.l.watchman.check() }
@@ -72,9 +72,9 @@ func (i inner) SealedFrom() int64 { return i.l.trust.sealedFrom }
 
 func (i inner) Dense() bool { return i.l.dense }
 
-func (i inner) Files() []backstage.File { return i.l.files() }
+func (i inner) Files() []backstage.File { return i.l.shelf.files() }
 
-func (i inner) Space() (filled, reserved int64) { return i.l.space() }
+func (i inner) Space() (filled, reserved int64) { return i.l.shelf.space() }
 
 func (i inner) IsPacked(logOffset int64) bool { return i.l.packs.at(logOffset) != nil }
 
@@ -90,13 +90,13 @@ func (i inner) ChangedBelow() int64 { return i.l.packs.changedBelow.Load() }
 
 func (i inner) HasNewCheckpoint() (bool, error) { return i.l.checkpoints.hasNewer() }
 
-func (i inner) ScanOn(yield func(codec.Raw) bool) error { return i.l.scanOn(yield) }
+func (i inner) ScanOn(yield func(codec.Raw) bool) error { return i.l.follower.scanOn(yield) }
 
-func (i inner) Extend(last codec.Raw) { i.l.extend(last) }
+func (i inner) Extend(last codec.Raw) { i.l.follower.extend(last) }
 
 func (i inner) Become(later backstage.Log) error {
 	other, _ := later.(inner)
-	return i.l.become(other.l)
+	return i.l.follower.become(other.l)
 }
 
 func (i inner) Ahead() int64 {

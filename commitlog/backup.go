@@ -26,7 +26,7 @@ import (
 func (l *Log) Backup(ctx context.Context, dir string, c Checkpoint) error {
 	b := backstage.Backup{LogOffset: c.LogOffset, Data: c.Data, Excused: func(_, _ int64) bool { return false }}
 	b.KeepAll = isStoreImage(c.Data) // only the store knows a lost file from a dropped one
-	files := l.files()
+	files := l.shelf.files()
 	for i := 1; i < len(files) && !l.opts.AllowGaps; i++ {
 		if from, to := files[i-1].To, files[i].From; from < to {
 			b.Lost = append(b.Lost, backstage.File{From: from, To: to})
@@ -109,7 +109,7 @@ func (b *backup) admit() (err error) {
 	dst.segmentSize = b.src.segmentSize
 	dst.end.Store(b.from)
 	switch m := &dst.checkpoints.mark; {
-	case !dst.checkpoints.found() && len(dst.starts) == 0:
+	case !dst.checkpoints.found() && len(dst.shelf.starts) == 0:
 		m.sourceEnd = -1
 	case m.sourceID == 0 || m.sourceID != b.sourceMark().id:
 		return b.refuse("it holds another store, or one of the two has lost its checkpoints")
@@ -125,11 +125,11 @@ func (b *backup) admit() (err error) {
 
 // listFiles takes a file that has gone from the disk for lost.
 func (b *backup) listFiles() error {
-	for _, f := range b.src.files() {
+	for _, f := range b.src.shelf.files() {
 		if f.From > b.LogOffset {
 			break
 		}
-		_, err := b.src.fs.Size(b.src.pathOf(f.From))
+		_, err := b.src.fs.Size(b.src.shelf.pathOf(f.From))
 		if vfs.IgnoreMissing(err) != nil {
 			return err
 		}
@@ -150,13 +150,6 @@ func (b *backup) listFiles() error {
 
 func (b *backup) outdated() error {
 	return fmt.Errorf("%w: the writer has removed or packed segments since this read-only log was opened", errs.ErrOutOfRange)
-}
-
-func (l *Log) pathOf(start int64) string {
-	if p := l.packs.at(start); p != nil {
-		return l.packs.path(p.String())
-	}
-	return l.segmentPath(start)
 }
 
 // noteDamage reports whether it is news.
@@ -195,7 +188,7 @@ func (b *backup) removeStrays() error {
 		removedAny = removedAny || start >= b.from
 		return start >= b.from
 	}))
-	dst.starts = slices.DeleteFunc(dst.starts, func(start int64) bool { return start >= b.from })
+	dst.shelf.starts = slices.DeleteFunc(dst.shelf.starts, func(start int64) bool { return start >= b.from })
 	if err != nil || !removedAny {
 		return err
 	}
@@ -211,7 +204,7 @@ func (b *backup) commit() error {
 	if err := cmp.Or(b.src.watchman.check(), b.dst.fs.SyncDir(b.dst.segmentDir())); err != nil {
 		return err
 	}
-	id, err := b.src.noteBackup(b.dst.checkpoints.mark.id, b.LogOffset, b.damage == nil)
+	id, err := b.src.notebook.add(b.dst.checkpoints.mark.id, b.LogOffset, b.damage == nil)
 	if err != nil {
 		return err
 	}

@@ -168,7 +168,7 @@ func (b *backup) checkPack(p *pack, copied vfs.File) error {
 	if err := cmp.Or(err, b.ctx.Err()); err != nil || !damaged {
 		return err
 	}
-	switch start, _, found := b.dst.fileFrom(p.From); {
+	switch start, _, found := b.dst.shelf.fileFrom(p.From); {
 	case !found || start >= p.To:
 		return nil
 	case p.To <= b.from:

@@ -106,24 +106,19 @@ type Log struct {
 	// durable ≤ written ≤ end. Bytes from written on are still in this process.
 	// An Async log writes as it appends, and does not use written.
 	durable, written, end atomic.Int64
-	warmth                atomic.Pointer[warmth]
 
 	// appendMu is held for each append, and to keep appends out. It is taken before
 	// mu. A store puts its own append lock here, which saves it taking two.
 	appendMu sync.Locker
 
-	mu          sync.Mutex // guards what follows; never held across a sync
-	refusal     error      // why appends are refused: closed, read-only or failed
-	failure     error      // the first failed write or sync
-	closed      bool
-	starts      []int64         // of the segments and packed files in use, in order
-	short       map[int64]int64 // the disk space of the full segments that take less than their size
-	closedBytes int64           // the disk space of all files below the active one
-	retired     []*segment      // full, and not yet durable
-	active      *segment        // holds end; changed only with appendMu held too
-	next        *segment        // being made ready, or nil
-	rollDue     bool
-	ending      ending // of a read-only log
+	mu      sync.Mutex // guards what follows; never held across a sync
+	refusal error      // why appends are refused: closed, read-only or failed
+	failure error      // the first failed write or sync
+	closed  bool
+	retired []*segment // full, and not yet durable
+	active  *segment   // holds end; changed only with appendMu held too
+	next    *segment   // being made ready, or nil
+	rollDue bool
 
 	// The parts, each with its own state and a way back to the Log.
 	appender appender
@@ -131,12 +126,15 @@ type Log struct {
 	supply   supply
 	recycler recycler
 	flusher  flusher
+	shelf    shelf
 	packs    packs
+	warmth   warmth
+	follower follower
+	notebook notebook
 	watchman watchman
 
 	checkpoints checkpoints
-	notesMu     sync.Mutex // for state/backups
-	running     bool       // its goroutines are
+	running     bool // its goroutines are
 	stop        chan struct{}
 	background  sync.WaitGroup
 }
@@ -174,7 +172,7 @@ func newLog(dir string, opts *Options) (*Log, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &Log{fs: vfs.For(dir), dir: dir, opts: o, short: map[int64]int64{}, stop: make(chan struct{})}
+	l := &Log{fs: vfs.For(dir), dir: dir, opts: o, stop: make(chan struct{})}
 	if o.NoMappings {
 		l.fs = vfs.Unmapped(l.fs)
 	}
@@ -182,7 +180,8 @@ func newLog(dir string, opts *Options) (*Log, error) {
 	l.views = vfs.NewViews(l.fs, l.segmentDir(), maxViews)
 	l.checkpoints.fs, l.checkpoints.dir = l.fs, filepath.Join(dir, layout.State)
 	l.appender.Log, l.preparer.Log, l.supply.Log, l.recycler.Log, l.flusher.Log = l, l, l, l, l
-	l.packs.Log, l.watchman.Log = l, l
+	l.shelf.Log, l.packs.Log, l.warmth.Log, l.follower.Log, l.notebook.Log, l.watchman.Log = l, l, l, l, l, l
+	l.shelf.shelf.short = map[int64]int64{}
 	return l, nil
 }
 
@@ -286,6 +285,12 @@ func (l *Log) release() error {
 // End returns the log offset that follows the last record.
 func (l *Log) End() int64 { return l.end.Load() }
 
+func (l *Log) setEnd(end int64) {
+	l.written.Store(end)
+	l.durable.Store(end)
+	l.end.Store(end)
+}
+
 // Status describes a log at one moment.
 type Status struct {
 	// First is the start of the oldest segment. All below Durable survives a
@@ -308,11 +313,11 @@ func (l *Log) Status() Status {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	s := Status{
-		Durable: l.durable.Load(), End: l.End(), Segments: len(l.starts), SegmentSize: l.segmentSize,
+		Durable: l.durable.Load(), End: l.End(), Segments: len(l.shelf.starts), SegmentSize: l.segmentSize,
 		Origin: l.trust.origin, Flushes: l.flusher.flushes, FlushTime: l.flusher.flushTime, Failure: l.failure,
 	}
-	if len(l.starts) > 0 {
-		s.First = l.starts[0]
+	if len(l.shelf.starts) > 0 {
+		s.First = l.shelf.starts[0]
 	}
 	return s
 }

@@ -158,7 +158,7 @@ func (fl *flusher) flush() {
 		return
 	}
 	began := time.Now()
-	fl.noteFlush(r.from, began)
+	fl.warmth.noteFlush(r.from, began)
 	err := fl.makeDurable(r)
 	if err != nil {
 		r.to = r.from

@@ -10,7 +10,12 @@ import (
 	"github.com/millrace/millrace/internal/vfs"
 )
 
-// A read-only log can follow its writer. Between checkpoints that takes only reading on from the end.
+// follower lets a read-only log follow its writer. Between checkpoints that takes only reading on from the end.
+type follower struct {
+	*Log
+
+	ending ending // guarded by Log.mu
+}
 
 // hasNewer looks at the files' first bytes alone. One that is torn may raise a false alarm, once.
 func (c *checkpoints) hasNewer() (bool, error) {
@@ -29,19 +34,19 @@ func (c *checkpoints) hasNewer() (bool, error) {
 	return false, nil
 }
 
-func (l *Log) scanOn(yield func(codec.Raw) bool) error {
-	l.checkpoints.mu.Lock()
-	frozen := l.checkpoints.mark.frozen
-	l.checkpoints.mu.Unlock()
+func (fw *follower) scanOn(yield func(codec.Raw) bool) error {
+	fw.checkpoints.mu.Lock()
+	frozen := fw.checkpoints.mark.frozen
+	fw.checkpoints.mu.Unlock()
 	if frozen { // what lies beyond a backup's end is of a run that has not finished
 		return nil
 	}
-	s := scanner{log: l}
-	for at, more := l.End(), true; more; at = s.limit {
-		s.start = l.segmentOf(at)
-		s.limit, s.buf = s.start+l.segmentSize, s.buf[:0]
+	s := scanner{log: fw.Log}
+	for at, more := fw.End(), true; more; at = s.limit {
+		s.start = fw.segmentOf(at)
+		s.limit, s.buf = s.start+fw.segmentSize, s.buf[:0]
 		more = false
-		err := vfs.With(l.fs, l.segmentPath(s.start), vfs.Read, func(f vfs.File) (err error) {
+		err := vfs.With(fw.fs, fw.segmentPath(s.start), vfs.Read, func(f vfs.File) (err error) {
 			s.file = f
 			more, err = s.scanWhole(at, yield)
 			return err
@@ -86,61 +91,55 @@ type ending struct {
 	bytes [codec.MinSize]byte
 }
 
-func (l *Log) endingAt(end int64) (e ending) {
-	start := l.segmentOf(end - 1)
+func (fw *follower) endingAt(end int64) (e ending) {
+	start := fw.segmentOf(end - 1)
 	read := func(f vfs.File) error { return vfs.ReadPadded(f, e.bytes[:], end-start-codec.MinSize) }
-	if end-start >= codec.MinSize && vfs.With(l.fs, l.segmentPath(start), vfs.Read, read) == nil { // else it proves nothing
+	if end-start >= codec.MinSize && vfs.With(fw.fs, fw.segmentPath(start), vfs.Read, read) == nil { // else it proves nothing
 		e.at = end
 	}
 	return e
 }
 
-func (l *Log) extend(last codec.Raw) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+func (fw *follower) extend(last codec.Raw) {
+	fw.mu.Lock()
+	defer fw.mu.Unlock()
 	b := last.Bytes()
 	end := last.LogOffset() + int64(len(b))
-	l.ending = ending{end, [codec.MinSize]byte(b[len(b)-codec.MinSize:])}
-	for start := l.segmentOf(l.End()); start <= l.segmentOf(end); start += l.segmentSize {
-		if len(l.starts) == 0 || l.starts[len(l.starts)-1] < start {
-			l.starts = append(l.starts, start)
+	fw.ending = ending{end, [codec.MinSize]byte(b[len(b)-codec.MinSize:])}
+	for start := fw.segmentOf(fw.End()); start <= fw.segmentOf(end); start += fw.segmentSize {
+		if len(fw.shelf.starts) == 0 || fw.shelf.starts[len(fw.shelf.starts)-1] < start {
+			fw.shelf.starts = append(fw.shelf.starts, start)
 		}
-		if start < l.segmentOf(end) {
-			l.noteClosed(start, l.segmentSize)
+		if start < fw.segmentOf(end) {
+			fw.shelf.noteClosed(start, fw.segmentSize)
 		}
 	}
-	l.setEnd(end)
+	fw.setEnd(end)
 }
 
-func (l *Log) setEnd(end int64) {
-	l.written.Store(end)
-	l.durable.Store(end)
-	l.end.Store(end)
-}
-
-func (l *Log) become(later *Log) error {
-	theirs := later.endingAt(l.End())
-	diverged := theirs.at > 0 && theirs.at == l.ending.at && theirs != l.ending
-	if diverged || later.trust.origin != l.trust.origin || later.segmentSize != l.segmentSize || later.End() < l.End() {
-		return fmt.Errorf("%w: %s no longer holds the store that was opened, or is a broker's; open it again", errs.ErrConflict, l.dir)
+func (fw *follower) become(later *Log) error {
+	theirs := later.follower.endingAt(fw.End())
+	diverged := theirs.at > 0 && theirs.at == fw.ending.at && theirs != fw.ending
+	if diverged || later.trust.origin != fw.trust.origin || later.segmentSize != fw.segmentSize || later.End() < fw.End() {
+		return fmt.Errorf("%w: %s no longer holds the store that was opened, or is a broker's; open it again", errs.ErrConflict, fw.dir)
 	}
-	c := &l.checkpoints
+	c := &fw.checkpoints
 	c.mu.Lock()
 	c.mark, c.heads = later.checkpoints.mark, later.checkpoints.heads
 	c.mu.Unlock()
 
-	l.mu.Lock()
-	was := l.starts
-	l.starts, l.short, l.closedBytes = slices.Clone(later.starts), later.short, later.closedBytes
-	l.packs.list.Store(later.packs.list.Load())
-	l.packs.changedBelow.Store(later.packs.changedBelow.Load())
-	l.ending = later.ending
-	l.setEnd(later.End())
-	l.mu.Unlock()
+	fw.mu.Lock()
+	was := fw.shelf.starts
+	fw.shelf.starts, fw.shelf.short, fw.shelf.closedBytes = slices.Clone(later.shelf.starts), later.shelf.short, later.shelf.closedBytes
+	fw.packs.list.Store(later.packs.list.Load())
+	fw.packs.changedBelow.Store(later.packs.changedBelow.Load())
+	fw.ending = later.follower.ending
+	fw.setEnd(later.End())
+	fw.mu.Unlock()
 
 	for _, start := range was {
 		// The file may have been removed, or replaced by a copy. Closing one that was only read loses nothing.
-		_ = l.views.Without(start, func(string) error { return nil })
+		_ = fw.views.Without(start, func(string) error { return nil })
 	}
 	return nil
 }

@@ -96,17 +96,17 @@ func (ps *packs) install(fresh ...*pack) {
 		if slices.ContainsFunc(list[lo:hi], func(old *pack) bool { return old.Compare(p.Name) >= 0 }) {
 			continue // a read-only log has met one that the writer is about to remove
 		}
-		first, _ := slices.BinarySearch(ps.starts, p.From)
-		end, _ := slices.BinarySearch(ps.starts, p.To)
-		for _, start := range ps.starts[first:end] {
+		first, _ := slices.BinarySearch(ps.shelf.starts, p.From)
+		end, _ := slices.BinarySearch(ps.shelf.starts, p.To)
+		for _, start := range ps.shelf.starts[first:end] {
 			if !slices.ContainsFunc(list[lo:hi], func(old *pack) bool { return old.From == start }) {
 				ps.oldSegments = append(ps.oldSegments, start)
 			}
 		}
-		ps.starts = slices.Replace(ps.starts, first, end, p.From)
+		ps.shelf.starts = slices.Replace(ps.shelf.starts, first, end, p.From)
 		ps.oldPacks = append(ps.oldPacks, list[lo:hi]...)
 		list = slices.Replace(list, lo, hi, p)
-		ps.closedBytes += vfs.WholeBlocks(p.size)
+		ps.shelf.closedBytes += vfs.WholeBlocks(p.size)
 	}
 	ps.list.Store(&list)
 }
@@ -124,7 +124,7 @@ func (ps *packs) remove(p *pack) error {
 		ps.list.Store(&list)
 	}
 	ps.oldPacks = slices.DeleteFunc(ps.oldPacks, is)
-	ps.closedBytes -= vfs.WholeBlocks(p.size)
+	ps.shelf.closedBytes -= vfs.WholeBlocks(p.size)
 	return nil
 }
 
@@ -158,7 +158,7 @@ func (ps *packs) syncNames(p *pack) error {
 }
 
 func (ps *packs) removeSegment(start int64, dispose disposal) error {
-	if err := ps.removeFile(start, dispose); err != nil {
+	if err := ps.shelf.removeFile(start, dispose); err != nil {
 		return err
 	}
 	ps.mu.Lock()
@@ -183,7 +183,7 @@ func (ps *packs) catchUp(missed int64) {
 	found, _ := ps.find()
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
-	if _, listed := slices.BinarySearch(ps.starts, ps.fileAt(ps.segmentOf(missed)).From); listed {
+	if _, listed := slices.BinarySearch(ps.shelf.starts, ps.shelf.fileAt(ps.segmentOf(missed)).From); listed {
 		ps.changedBelow.Store(max(ps.changedBelow.Load(), missed+1))
 	}
 	found = slices.DeleteFunc(found, func(p *pack) bool { return p.From >= ps.End() && ps.End() > 0 })

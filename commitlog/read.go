@@ -121,7 +121,7 @@ func (l *Log) ReadAt(p []byte, logOffset int64) (int, error) {
 	switch {
 	case err == nil:
 		return len(p), nil
-	case errors.Is(err, fs.ErrNotExist) && l.opts.ReadOnly && l.lists(logOffset):
+	case errors.Is(err, fs.ErrNotExist) && l.opts.ReadOnly && l.shelf.lists(logOffset):
 		err = fmt.Errorf("%w: the writer has removed %s since this read-only log was opened", errs.ErrOutOfRange, l.segmentPath(start))
 	case errors.Is(err, fs.ErrNotExist):
 		err = l.DamageAt(logOffset, size, "the segment is missing")
@@ -136,7 +136,7 @@ func (l *Log) readFile(p []byte, logOffset int64) (err error) {
 	for {
 		pack := l.packs.at(logOffset)
 		if start := l.segmentOf(logOffset); pack == nil {
-			err = l.views.ReadAt(start, p, logOffset-start, l.isWarm(logOffset))
+			err = l.views.ReadAt(start, p, logOffset-start, l.warmth.covers(logOffset))
 		} else {
 			err = l.packs.readAt(pack, p, logOffset)
 		}
@@ -144,12 +144,6 @@ func (l *Log) readFile(p []byte, logOffset int64) (err error) {
 			return err
 		}
 	}
-}
-
-// lists reports whether the log has a file for a log offset.
-func (l *Log) lists(logOffset int64) bool {
-	start, _, ok := l.fileFrom(logOffset)
-	return ok && start <= logOffset
 }
 
 func (l *Log) outOfRange(logOffset, size int64) error {

@@ -69,7 +69,7 @@ func (o *opener) finish() error {
 	if o.opts.ReadOnly {
 		return nil
 	}
-	isNew := !o.checkpoints.found() && len(o.starts) == 0
+	isNew := !o.checkpoints.found() && len(o.shelf.starts) == 0
 	if err := o.recover(); err != nil {
 		if isNew {
 			err = errors.Join(err, o.delete(o.segmentPath(0)), o.delete(o.checkpoints.path(0)), o.delete(o.checkpoints.path(1)))
@@ -112,10 +112,10 @@ func (o *opener) look() error {
 		return err
 	}
 	o.recovery.TornBytes = o.tail.size()
-	o.starts = slices.DeleteFunc(o.starts, func(start int64) bool { return start > end })
+	o.shelf.starts = slices.DeleteFunc(o.shelf.starts, func(start int64) bool { return start > end })
 	o.setEnd(end)
 	if o.opts.ReadOnly {
-		o.ending = o.endingAt(end)
+		o.follower.ending = o.follower.endingAt(end)
 	}
 	return o.measure(end)
 }
@@ -141,7 +141,7 @@ func (o *opener) recover() (err error) {
 			return err
 		}
 	}
-	if err := o.forgetBackupsBeyond(end); err != nil {
+	if err := o.notebook.forgetBeyond(end); err != nil {
 		return err
 	}
 	if err := o.markOpened(end); err != nil {
@@ -152,8 +152,8 @@ func (o *opener) recover() (err error) {
 		return err
 	}
 	o.active.ready = end - o.active.start
-	if !slices.Contains(o.starts, o.active.start) {
-		o.starts = append(o.starts, o.active.start)
+	if !slices.Contains(o.shelf.starts, o.active.start) {
+		o.shelf.starts = append(o.shelf.starts, o.active.start)
 	}
 	o.dense = o.isDense()
 	o.active.dense = o.dense
@@ -180,7 +180,7 @@ func (o *opener) findBounds() (end, vouched int64, err error) {
 	if err != nil {
 		return 0, 0, err
 	}
-	o.starts, err = vfs.ListOffsets(o.fs, o.segmentDir())
+	o.shelf.starts, err = vfs.ListOffsets(o.fs, o.segmentDir())
 	if err != nil {
 		return 0, 0, err
 	}
@@ -191,20 +191,20 @@ func (o *opener) findBounds() (end, vouched int64, err error) {
 		if err != nil {
 			return 0, 0, err
 		}
-		if len(o.starts) == 0 {
+		if len(o.shelf.starts) == 0 {
 			o.recovery.BadCheckpoints = nil
 		} else {
-			m.durable = o.starts[0]
+			m.durable = o.shelf.starts[0]
 		}
 	}
 	o.segmentSize, o.trust, o.recovery.Checkpoint = m.segmentSize, m.trust, m.Checkpoint
-	for _, start := range o.starts {
+	for _, start := range o.shelf.starts {
 		if start%o.segmentSize != 0 {
 			reason := fmt.Sprintf("its name is no multiple of the segment size, %d", o.segmentSize)
 			return 0, 0, &CorruptError{File: o.segmentPath(start), LogOffset: start, Reason: reason}
 		}
 	}
-	o.segments = slices.Clone(o.starts)
+	o.segments = slices.Clone(o.shelf.starts)
 	if err := o.findPacks(m); err != nil {
 		return 0, 0, err
 	}
@@ -247,7 +247,7 @@ func (o *opener) measure(end int64) error {
 		if vfs.IgnoreMissing(err) != nil {
 			return err
 		}
-		o.noteClosed(start, min(used, o.segmentSize))
+		o.shelf.noteClosed(start, min(used, o.segmentSize))
 	}
 	return nil
 }
@@ -269,7 +269,7 @@ func (o *opener) removeStrayPacks() error {
 
 // inferSegmentSize goes by the longest file, since any of them may be cut short.
 func (o *opener) inferSegmentSize() (longest int64, err error) {
-	for _, start := range o.starts {
+	for _, start := range o.shelf.starts {
 		size, err := o.fs.Size(o.segmentPath(start))
 		if err != nil {
 			return 0, err
@@ -328,7 +328,7 @@ func (o *opener) findEnd(from int64) (end, vouched int64, err error) {
 // ours again first: after a failed sync they may be in the cache, marked clean,
 // and not on the disk.
 func (o *opener) secure(from, to int64) error {
-	for _, start := range o.starts {
+	for _, start := range o.shelf.starts {
 		lo, hi := max(from, start), min(to, start+o.segmentSize)
 		if lo >= hi || o.packs.at(start) != nil {
 			continue
@@ -383,7 +383,7 @@ func (o *opener) markOpened(end int64) error {
 		m.id, m.segmentSize, m.durable, m.trust, m.frozen = id, o.segmentSize, end, o.trust, false
 	}
 	err := c.update(2, change)
-	if errors.Is(err, errs.ErrFull) && len(o.starts) > 0 && !thawing { // a full disk must not keep a log shut
+	if errors.Is(err, errs.ErrFull) && len(o.shelf.starts) > 0 && !thawing { // a full disk must not keep a log shut
 		change(&c.mark)
 		return nil
 	}

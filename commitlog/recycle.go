@@ -322,9 +322,9 @@ func (rc *recycler) erase() error {
 	return rc.fs.SyncDir(rc.segmentDir())
 }
 
-func (l *Log) syncOrFail(segment vfs.File) error {
+func (rc *recycler) syncOrFail(segment vfs.File) error {
 	if err := segment.Sync(); err != nil {
-		return l.fail(err) // it may have been told of a write that the flusher now will not be
+		return rc.fail(err) // it may have been told of a write that the flusher now will not be
 	}
 	return nil
 }

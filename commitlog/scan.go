@@ -87,7 +87,7 @@ type scanner struct {
 
 func (s *scanner) scan(from, to int64, yield func(codec.Raw, error) bool) {
 	for at := max(from, 0); at < to; {
-		start, pack, ok := s.log.fileFrom(at)
+		start, pack, ok := s.log.shelf.fileFrom(at)
 		if !ok {
 			start = to
 		}

@@ -32,7 +32,7 @@ func (t tail) size() (n int64) {
 }
 
 func (o *opener) findTail(end int64, recycled bool) (t tail, err error) {
-	for _, start := range o.starts {
+	for _, start := range o.shelf.starts {
 		if start < o.segmentOf(end) {
 			continue
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/journal"
 	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/reader"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -17,13 +18,13 @@ import (
 var errMovedOn = fmt.Errorf("%w: %w: what was pending under the id has just been delivered, cancelled or moved", errs.ErrConflict, errs.ErrNotFound)
 
 // Cancel drops all that is pending under an id.
-func (o *Office) Cancel(ctx context.Context, topic, id string) error {
-	return o.steer(ctx, func(d *journal.Draft) error { return o.AddCancel(d, topic, id) })
+func (sc *Scheduler) Cancel(ctx context.Context, topic, id string) error {
+	return sc.steer(ctx, func(d *journal.Draft) error { return sc.AddCancel(d, topic, id) })
 }
 
 // AddCancel adds that to a draft, which then fails unless all of it is still pending.
-func (o *Office) AddCancel(d *journal.Draft, topic, id string) error {
-	found, err := o.findPending(topic, id)
+func (sc *Scheduler) AddCancel(d *journal.Draft, topic, id string) error {
+	found, err := sc.findPending(topic, id)
 	if err != nil {
 		return err
 	}
@@ -31,14 +32,14 @@ func (o *Office) AddCancel(d *journal.Draft, topic, id string) error {
 }
 
 // Reschedule replaces all that is pending under an id by copies that are due at another time.
-func (o *Office) Reschedule(ctx context.Context, topic, id string, due int64) error {
-	return o.steer(ctx, func(d *journal.Draft) error {
-		found, err := o.findPending(topic, id)
+func (sc *Scheduler) Reschedule(ctx context.Context, topic, id string, due int64) error {
+	return sc.steer(ctx, func(d *journal.Draft) error {
+		found, err := sc.findPending(topic, id)
 		if err != nil {
 			return err
 		}
 		for _, p := range found {
-			if err := o.addRescheduled(d, p, due); err != nil {
+			if err := sc.addRescheduled(d, p, due); err != nil {
 				return err
 			}
 		}
@@ -46,17 +47,17 @@ func (o *Office) Reschedule(ctx context.Context, topic, id string, due int64) er
 	})
 }
 
-func (o *Office) findPending(topic, id string) ([]state.Pending, error) {
+func (sc *Scheduler) findPending(topic, id string) ([]state.Pending, error) {
 	if id == "" {
 		return nil, fmt.Errorf("%w: the id is empty", errs.ErrInvalid)
 	}
-	return o.records.PendingWithID(topic, id)
+	return sc.records.PendingWithID(topic, id)
 }
 
 // steer commits what fill adds, and begins again if that has moved on meanwhile.
-func (o *Office) steer(ctx context.Context, fill func(*journal.Draft) error) error {
+func (sc *Scheduler) steer(ctx context.Context, fill func(*journal.Draft) error) error {
 	try := func() error {
-		d := o.j.Draft()
+		d := sc.j.Draft()
 		defer d.Release()
 		if err := fill(d); err != nil {
 			return err
@@ -64,7 +65,7 @@ func (o *Office) steer(ctx context.Context, fill func(*journal.Draft) error) err
 		return d.Commit(ctx, true)
 	}
 	for {
-		if err := cmp.Or(o.j.CheckWritable(), ctx.Err()); err != nil {
+		if err := cmp.Or(sc.j.CheckWritable(), ctx.Err()); err != nil {
 			return err
 		}
 		if err := try(); !errors.Is(err, errMovedOn) {
@@ -96,17 +97,15 @@ func addCancels(d *journal.Draft, found []state.Pending) error {
 	return nil
 }
 
-func (o *Office) addRescheduled(d *journal.Draft, p state.Pending, due int64) error {
-	raw, err := o.j.Log.Read(p.LogOffset)
+func (sc *Scheduler) addRescheduled(d *journal.Draft, p state.Pending, due int64) error {
+	raw, err := sc.records.RawOf(p)
+	if errors.Is(err, reader.ErrNotPending) {
+		return errMovedOn
+	}
 	if err != nil {
-		o.j.View(func(s *state.State) {
-			if !s.Schedule.Has(p) {
-				err = errMovedOn
-			}
-		})
 		return err
 	}
-	to, _ := prop.ParsePlace(string(raw.Properties().Get(prop.Target)))
+	to, _ := journal.TargetOf(raw)
 	fields := journal.FieldsToCopy(raw, p.Topic, prop.Retry, prop.Dead, prop.Reason, prop.Hops, prop.Dedup)
 	if !state.Hidden(p.Topic) { // a retry's is that of the message that failed
 		rest := journal.Without(fields.Properties, func(name string) bool { return name == prop.DeliverAt })

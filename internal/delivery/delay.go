@@ -8,8 +8,20 @@ import (
 	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/journal"
 	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/reader"
 	"github.com/millrace/millrace/internal/state"
 )
+
+// Scheduler delivers, cancels and moves the pending messages. It is safe for concurrent use.
+type Scheduler struct {
+	j       *journal.Journal
+	records *reader.Records
+}
+
+// NewScheduler returns a store's Scheduler.
+func NewScheduler(j *journal.Journal, records *reader.Records) *Scheduler {
+	return &Scheduler{j, records}
+}
 
 // opRoom is what to leave in a draft for the op that ends it, besides a topic's name.
 const opRoom = 192
@@ -22,16 +34,16 @@ type due struct {
 }
 
 // DeliverDue is the deliverer's job. It copies pending messages that are due to their queues.
-func (o *Office) DeliverDue() (dueIn time.Duration, err error) {
+func (sc *Scheduler) DeliverDue() (dueIn time.Duration, err error) {
 	const atOnce = 256
 	now := time.Now()
 	var earliest state.Key
 	var waiting, lapsed bool
 	var list []due
 	var end int64
-	o.j.View(func(s *state.State) {
+	sc.j.View(func(s *state.State) {
 		earliest, waiting = s.Schedule.Earliest()
-		end, lapsed = o.j.Log.End(), s.Schedule.HasLapsed(now.UnixMilli())
+		end, lapsed = sc.j.Log.End(), s.Schedule.HasLapsed(now.UnixMilli())
 		for _, p := range s.Schedule.Due(now.UnixMilli(), atOnce) {
 			t := s.Topics[p.Topic]
 			list = append(list, due{p.Key, t, len(t.Queues)})
@@ -39,13 +51,13 @@ func (o *Office) DeliverDue() (dueIn time.Duration, err error) {
 	})
 	switch {
 	case lapsed && len(list) == 0: // where all are cancelled, no delivery would move the watermark
-		return 0, o.j.Do(o.j.Ctx, &state.Fired{Before: end, Through: state.Key{Due: now.UnixMilli(), LogOffset: end}}, nil, false)
+		return 0, sc.j.Do(sc.j.Ctx, &state.Fired{Before: end, Through: state.Key{Due: now.UnixMilli(), LogOffset: end}}, nil, false)
 	case !waiting:
 		return chore.Never, nil
 	case len(list) == 0:
 		return chore.Until(now, earliest.Due), nil
 	}
-	if err := o.deliver(list, end); err != nil {
+	if err := sc.deliver(list, end); err != nil {
 		return chore.Never, err
 	}
 	return 0, nil
@@ -53,15 +65,15 @@ func (o *Office) DeliverDue() (dueIn time.Duration, err error) {
 
 // deliver appends as many of the messages as fit, with the watermark that ends their wait.
 // Being one append, each is delivered exactly once.
-func (o *Office) deliver(list []due, before int64) error {
-	d := o.j.Draft()
+func (sc *Scheduler) deliver(list []due, before int64) error {
+	d := sc.j.Draft()
 	defer d.Release()
 	d.Replaces()
 	fired := &state.Fired{Before: before}
 	taken := 0
 	var lost []error
 	for _, next := range list {
-		added, err := o.addDue(d, next)
+		added, err := sc.addDue(d, next)
 		damaged := errors.Is(err, errs.ErrCorrupt)
 		if err != nil && !damaged {
 			return err
@@ -79,11 +91,11 @@ func (o *Office) deliver(list []due, before int64) error {
 		noteArriving(list[:taken], +1)
 		return func() { noteArriving(list[:taken], -1) }
 	})
-	if err := d.CommitWith(o.j.Ctx, fired, nil); err != nil {
+	if err := d.CommitWith(sc.j.Ctx, fired, nil); err != nil {
 		return err
 	}
 	for _, err := range lost {
-		o.j.Logger.Error("a delayed message or retry is damaged, and cannot be delivered", "error", err)
+		sc.j.Logger.Error("a delayed message or retry is damaged, and cannot be delivered", "error", err)
 	}
 	return nil
 }
@@ -95,35 +107,24 @@ func noteArriving(list []due, n int64) {
 }
 
 // addDue reports false if the draft is too full.
-func (o *Office) addDue(d *journal.Draft, next due) (bool, error) {
-	raw, err := o.j.Log.Read(next.LogOffset)
-	isCancelled := func(s *state.State) bool {
-		return !s.Schedule.Has(state.Pending{Key: next.Key, Topic: next.topic.Name})
-	}
+func (sc *Scheduler) addDue(d *journal.Draft, next due) (bool, error) {
+	p := state.Pending{Key: next.Key, Topic: next.topic.Name}
 	stillPending := func(s *state.State) error {
-		if isCancelled(s) {
+		if !s.Schedule.Has(p) {
 			return journal.ErrSkip
 		}
 		return nil
 	}
-	var gone bool
-	if err != nil {
-		o.j.View(func(s *state.State) { gone = isCancelled(s) })
-	}
+	raw, err := sc.records.RawOf(p)
 	switch {
-	case gone:
+	case errors.Is(err, reader.ErrNotPending):
 		return true, nil
 	case err != nil:
 		return false, err
-	case o.isFull(d, len(raw.Bytes())+opRoom):
+	case d.IsFull(len(raw.Bytes()) + opRoom):
 		return false, nil
 	}
-	to, _ := prop.ParsePlace(string(raw.Properties().Get(prop.Target))) // it parsed when it was scheduled
+	to, _ := journal.TargetOf(raw) // it parsed when it was scheduled
 	fields := journal.FieldsToCopy(raw, next.topic.Name, prop.Retry, prop.Dead, prop.Reason, prop.Hops)
 	return true, d.AddCopy(&fields, to.Queue%next.queues, stillPending)
-}
-
-// isFull reports whether a draft should go without some more bytes. An empty one never is.
-func (o *Office) isFull(d *journal.Draft, more int) bool {
-	return d.Len() > 0 && (more > d.Room() || d.Size()+more > o.j.Enough())
 }

@@ -132,12 +132,11 @@ func (o *Office) findCopies(ctx context.Context, t *state.Topic, isCopy func(cod
 		pending, queued = s.Schedule.Freeze(t.Name), state.Range{From: q.First.Load(), To: q.Next}
 	})
 	for key := range pending.Keys() {
-		raw, err := o.j.Log.Read(key.LogOffset)
+		raw, err := o.records.RawOf(state.Pending{Key: key, Topic: t.Name})
 		switch {
-		case errors.Is(err, errs.ErrCorrupt):
-			o.j.View(func(s *state.State) {
-				c.missedSome = c.missedSome || !s.Schedule.Has(state.Pending{Key: key, Topic: t.Name})
-			})
+		case errors.Is(err, reader.ErrNotPending):
+			c.missedSome = true
+		case errors.Is(err, errs.ErrCorrupt): // it will never be delivered
 		case err != nil || ctx.Err() != nil:
 			return c, cmp.Or(err, ctx.Err())
 		case isCopy(raw):

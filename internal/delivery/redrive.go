@@ -174,7 +174,7 @@ func (b *redriveBatch) gather(ctx context.Context, d *journal.Draft) error {
 		if !found { // any error will come again, in its turn
 			return nil
 		}
-		if b.o.isFull(d, len(raw.Bytes())+slack) {
+		if d.IsFull(len(raw.Bytes()) + slack) {
 			b.in.Next = offset
 			return nil
 		}

@@ -33,6 +33,7 @@ type Engine struct {
 	Space       *space.Keeper
 	Topics      *catalog.Catalog
 	Office      *delivery.Office
+	Scheduler   *delivery.Scheduler
 	Guard       *poison.Guard
 	Consumers   *consume.Manager
 	Takeover    *migrate.Takeover
@@ -40,6 +41,7 @@ type Engine struct {
 	Opened recovery.Report
 
 	purpose   purpose
+	config    Config
 	refresher refresher
 
 	mu         sync.Mutex // so that nothing joins background once Close waits for it

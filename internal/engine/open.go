@@ -78,7 +78,7 @@ func Verify(ctx context.Context, dir string, cfg Config) (upkeep.Report, error) 
 
 // excuseDropped takes out of a report what a live writer has dropped on purpose meanwhile.
 func excuseDropped(ctx context.Context, e *Engine, report *upkeep.Report) error {
-	later, err := open(ctx, e.Journal.Dir, e.refresher.config, verifying)
+	later, err := open(ctx, e.Journal.Dir, e.config, verifying)
 	if err != nil {
 		return err
 	}
@@ -113,7 +113,7 @@ func tryOpen(ctx context.Context, dir string, cfg Config, purpose purpose) (*Eng
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	e := &Engine{purpose: purpose, refresher: refresher{config: cfg}}
+	e := &Engine{purpose: purpose, config: cfg}
 	s, finish, err := e.openSite(dir, cfg)
 	if err != nil {
 		return nil, err
@@ -237,7 +237,7 @@ func (e *Engine) build(s *site.Site, finish func() error, cfg Config) error {
 	}
 	if e.Opened.Adopted && !s.ReadOnly {
 		// The broker's indexes are about to be replaced, so what they said must be durable first.
-		if _, err := j.WriteSnapshot(s.Ctx); err != nil {
+		if _, err := j.Captor.WriteSnapshot(s.Ctx); err != nil {
 			return err
 		}
 		if err := s.Log.Sync(s.Ctx); err != nil {
@@ -306,6 +306,7 @@ func (e *Engine) makeRooms(s *site.Site, cfg Config, loaded *recovery.Loaded) jo
 	})
 	e.Topics = catalog.New(j, e.Records, h.Checkpointer)
 	e.Office = delivery.New(j, e.Records, h.Sweeper)
+	e.Scheduler = delivery.NewScheduler(j, e.Records)
 	e.Guard = poison.New(s)
 	e.Consumers = consume.NewManager(j, e.Records, e.Office, e.Guard)
 	e.Takeover = migrate.NewTakeover(j, e.Records, e.Topics, e.Office)
@@ -321,7 +322,7 @@ func (e *Engine) startChores(h journal.Helpers) error {
 	e.serve(h.Spiller, func() (time.Duration, error) { return chore.Never, e.Indexes.Spill() })
 	e.serve(h.Checkpointer, func() (time.Duration, error) { return chore.Never, e.Checkpoints.Save(j.Ctx) })
 	e.serve(h.Compactor, e.Space.Compact)
-	e.serve(h.Deliverer, e.Office.DeliverDue)
+	e.serve(h.Deliverer, e.Scheduler.DeliverDue)
 	e.serve(h.Sweeper, func() (time.Duration, error) {
 		if err := takeover.Run(); err != nil { // or retention could drop what is yet to be taken over
 			return chore.Never, err

@@ -12,7 +12,6 @@ import (
 // refresher is what a read-only store needs to follow its writer.
 type refresher struct {
 	mu        sync.Mutex
-	config    Config
 	outOfStep bool
 }
 
@@ -50,7 +49,8 @@ func (e *Engine) catchUp() (caughtUp bool, err error) {
 	if saved, err := j.Backstage.HasNewCheckpoint(); saved || err != nil {
 		return false, err
 	}
-	if err = j.CatchUp(); errors.Is(err, journal.ErrOutOfStep) {
+	err = j.Follower.CatchUp()
+	if errors.Is(err, journal.ErrOutOfStep) {
 		return false, nil
 	}
 	if err != nil {
@@ -65,11 +65,11 @@ func (e *Engine) catchUp() (caughtUp bool, err error) {
 }
 
 func (e *Engine) reload(ctx context.Context) error {
-	later, err := open(ctx, e.Journal.Dir, e.refresher.config, refreshing)
+	later, err := open(ctx, e.Journal.Dir, e.config, refreshing)
 	if err != nil {
 		return err
 	}
-	err = e.Journal.Become(later.Journal)
+	err = e.Journal.Follower.Become(later.Journal)
 	if err == nil {
 		e.Takeover.Become(later.Takeover)
 		e.Indexes.Become(later.Indexes)

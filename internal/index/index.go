@@ -157,7 +157,7 @@ func (x *Indexes) removeFiles(t *state.Topic) error {
 	return errors.Join(err, vfs.RemoveIfEmpty(fsys, topicDir))
 }
 
-// Become follows Journal.Become.
+// Become follows Follower.Become.
 func (x *Indexes) Become(later *Indexes) {
 	x.mu.Lock()
 	defer x.mu.Unlock()

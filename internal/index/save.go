@@ -81,7 +81,7 @@ type written struct {
 func (x *Indexes) flushAndMark(ctx context.Context, limit int) (journal.Capture, *saving, error) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	capture, backlog := x.j.CaptureWithBacklog()
+	capture, backlog := x.j.Captor.CaptureWithBacklog()
 	x.accept(backlog)
 	x.forgetDeleted()
 	queues := capture.Queues()

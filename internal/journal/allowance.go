@@ -79,12 +79,13 @@ func (d *Draft) promote() bool {
 	return true
 }
 
-// Enough returns the bytes of copies that are enough for one append.
-func (j *Journal) Enough() int {
-	if j.limits.MaxBytes > 0 {
-		return int(min(1<<20, j.SegmentSize/8))
+// IsFull reports whether a draft of copies should go without some more bytes. An empty one never is.
+func (d *Draft) IsFull(more int) bool {
+	enough := int64(1 << 20)
+	if d.j.limits.MaxBytes > 0 {
+		enough = min(enough, d.j.SegmentSize/8)
 	}
-	return 1 << 20
+	return d.Len() > 0 && (more > d.Room() || int64(d.Size()+more) > enough)
 }
 
 // newIndexes returns the disk space of the indexes that a planned draft would start, beyond

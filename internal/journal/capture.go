@@ -3,6 +3,7 @@ package journal
 import (
 	"context"
 	"runtime"
+	"sync"
 
 	"github.com/millrace/millrace/internal/dedup"
 	"github.com/millrace/millrace/internal/state"
@@ -19,10 +20,18 @@ type Capture struct {
 	DiskFull    bool  // so far as is known
 }
 
+// Captor copies the contents while appends go on, for checkpoints, snapshots and whoever needs
+// them as of one log offset.
+type Captor struct {
+	j  *Journal
+	mu sync.Mutex // one capture at a time; taken before the append lock
+}
+
 // capture calls atEnd under the same hold of the lock that the capture is of.
-func (j *Journal) capture(atEnd func()) Capture {
-	j.captureMu.Lock()
-	defer j.captureMu.Unlock()
+func (cp *Captor) capture(atEnd func()) Capture {
+	j := cp.j
+	cp.mu.Lock()
+	defer cp.mu.Unlock()
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.backlog.unstage()
@@ -34,16 +43,17 @@ func (j *Journal) capture(atEnd func()) Capture {
 }
 
 // Capture returns the contents as of some moment during the call. Appends go on.
-func (j *Journal) Capture() Capture { return j.capture(func() {}) }
+func (cp *Captor) Capture() Capture { return cp.capture(func() {}) }
 
 // CaptureWithBacklog is Capture and TakeBacklog, of the same moment.
-func (j *Journal) CaptureWithBacklog() (c Capture, b Backlog) {
-	c = j.capture(func() { b = j.takeBacklog() })
+func (cp *Captor) CaptureWithBacklog() (c Capture, b Backlog) {
+	c = cp.capture(func() { b = cp.j.takeBacklog() })
 	return c, b
 }
 
 // NoteCheckpoint says that a capture has been saved, in so many bytes.
-func (j *Journal) NoteCheckpoint(c Capture, size int) {
+func (cp *Captor) NoteCheckpoint(c Capture, size int) {
+	j := cp.j
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.gate.checkpointFrom, j.gate.checkpointSize = c.End, int64(size)
@@ -62,12 +72,13 @@ type Snapshot struct {
 //
 // A snapshot is of the place where it stands, so other appends wait while it is copied
 // into the log. They do not wait while it is encoded.
-func (j *Journal) WriteSnapshot(ctx context.Context) (Snapshot, error) {
+func (cp *Captor) WriteSnapshot(ctx context.Context) (Snapshot, error) {
+	j := cp.j
 	d := j.Draft()
 	defer d.Release()
-	j.readyRoomForSnapshot(ctx)
+	cp.readyRoomForSnapshot(ctx)
 	done := make(chan struct{})
-	c := j.capture(func() {
+	c := cp.capture(func() {
 		j.gate.snapshot, j.gate.snapshotDone = &d.claim, done
 		j.gate.reviewAt = 0
 	})
@@ -119,7 +130,8 @@ func (j *Journal) WriteSnapshot(ctx context.Context) (Snapshot, error) {
 
 // readyRoomForSnapshot has the log find the pages for a large snapshot while appends still go
 // on, which is most of the time that it takes to write.
-func (j *Journal) readyRoomForSnapshot(ctx context.Context) {
+func (cp *Captor) readyRoomForSnapshot(ctx context.Context) {
+	j := cp.j
 	const bytesEach, large = 48, 256 << 10
 	tally := j.Tally()
 	size := min(int64(tally.Queues+tally.Subscriptions)*bytesEach, j.SegmentSize/2)

@@ -25,7 +25,7 @@ func (d *Draft) Commit(ctx context.Context, wait bool) error {
 		d.allowance = unlimited
 	}
 	for {
-		obstacle, err := j.appendDraft(d)
+		obstacle, err := d.append()
 		if d.stored {
 			return j.awaitDurable(ctx, &d.claim)
 		}
@@ -40,7 +40,7 @@ func (d *Draft) Commit(ctx context.Context, wait bool) error {
 		}
 		err = j.relief.overcome(ctx, &d.claim, obstacle)
 		if d.class == advance && errs.IsFull(err) {
-			return j.commitUnlogged(ctx, d)
+			return d.commitUnlogged(ctx)
 		}
 		if err != nil {
 			return err
@@ -49,8 +49,9 @@ func (d *Draft) Commit(ctx context.Context, wait bool) error {
 	}
 }
 
-// appendDraft is the atomic append of the general path.
-func (j *Journal) appendDraft(d *Draft) (obstacle, error) {
+// append is the atomic append of the general path.
+func (d *Draft) append() (obstacle, error) {
+	j := d.j
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if obstacle, err := j.admit(&d.claim); obstacle != none || err != nil {

@@ -20,6 +20,11 @@ func isRoute(name []byte) bool {
 	return false
 }
 
+// TargetOf returns the queue that a pending record is for, and in N when it is due.
+func TargetOf(raw codec.Raw) (to prop.Place, ok bool) {
+	return prop.ParsePlace(string(raw.Properties().Get(prop.Target)))
+}
+
 // FieldsToCopy returns a record's fields for another topic, without its route
 // apart from the properties named in keep. The body is not touched, so it stays
 // compressed.

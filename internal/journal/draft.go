@@ -194,10 +194,13 @@ func (d *Draft) PutBatch(msgs []codec.Message, queue int, shared codec.Propertie
 	if err := batchrule.Check(msgs, d.j.limits.MaxMessageSize); err != nil {
 		return err
 	}
-	first, start := len(d.items), len(d.buf)
+	return d.AllOrNone(func() error { return d.putAll(msgs, queue, shared) })
+}
+
+func (d *Draft) putAll(msgs []codec.Message, queue int, shared codec.Properties) error {
+	first := len(d.items)
 	for i := range msgs {
 		if err := d.Put(&msgs[i], queue, shared); err != nil {
-			d.truncate(first, start)
 			return batchrule.At(i, err)
 		}
 		it := &d.items[first+i]

@@ -12,29 +12,32 @@ import (
 	"github.com/millrace/millrace/internal/state"
 )
 
-// The journal of a read-only store takes in its writer's appends. One goroutine calls these at a time.
+// Follower has the journal of a read-only store take in its writer's appends. One goroutine follows at a time.
+type Follower struct{ j *Journal }
 
 // ErrOutOfStep says that the log cannot be followed record by record.
 var ErrOutOfStep = errors.New("the state no longer follows from the records alone")
 
 // CatchUp applies the whole appends that follow the log's end. After ErrOutOfStep, only Become puts the
 // state right.
-func (j *Journal) CatchUp() error {
+func (f *Follower) CatchUp() error {
+	j := f.j
 	const atOnce = 256 << 10
 	var records []byte
 	var whole int // of their bytes
 	var failure error
 	err := j.Backstage.ScanOn(func(raw codec.Raw) bool {
-		if stamp := raw.Stamp(); !raw.Sealed() || stamp.Origin != j.Origin {
+		stamp := raw.Stamp()
+		if !raw.Sealed() || stamp.Origin != j.Origin {
 			failure = ErrOutOfStep
 			return false
 		}
 		records = append(records, raw.Bytes()...)
-		if !raw.Stamp().More {
+		if !stamp.More {
 			whole = len(records)
 		}
 		if whole >= atOnce {
-			failure = cmp.Or(j.CheckOpen(), j.follow(records))
+			failure = cmp.Or(j.CheckOpen(), f.follow(records))
 			records, whole = records[:0], 0
 		}
 		return failure == nil
@@ -45,11 +48,12 @@ func (j *Journal) CatchUp() error {
 	if errors.Is(err, errs.ErrCorrupt) {
 		return ErrOutOfStep
 	}
-	return cmp.Or(j.follow(records[:whole]), err)
+	return cmp.Or(f.follow(records[:whole]), err)
 }
 
 // follow applies some appends, and then shows them.
-func (j *Journal) follow(records []byte) error {
+func (f *Follower) follow(records []byte) error {
+	j := f.j
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	var grown []*state.Queue
@@ -81,36 +85,56 @@ func (j *Journal) follow(records []byte) error {
 
 // followRecord returns the queue that it adds to, if any.
 func (b *books) followRecord(raw codec.Raw) (*state.Queue, error) {
-	at, isOwn := raw.LogOffset(), string(raw.Topic()) == state.System
-	if isOwn && raw.QueueID() == state.OpQueue {
+	switch {
+	case string(raw.Topic()) != state.System:
+		return b.followMessage(raw)
+	case raw.QueueID() == state.OpQueue:
 		return nil, b.followOp(raw)
 	}
-	properties := raw.Properties()
-	it := item{topic: raw.Topic(), pending: isOwn}
-	it.QueueID, it.Offset = raw.QueueID(), raw.QueueOffset()
-	if isOwn {
-		to, _ := prop.ParsePlace(string(properties.Get(prop.Target)))
-		it.topic, it.QueueID, it.Offset, it.due = []byte(to.Topic), to.Queue, -1, to.N
-	}
-	t := b.topicOf(&it)
-	if t == nil {
-		t = b.createTopic(string(it.topic), at)
-	}
-	if b.ids.Window > 0 && properties.Get(prop.Dedup) != nil && raw.StoredAt()-raw.Fields().BornAt < b.ids.Window { // for a backup
-		key := dedup.Key{Topic: t.Name, ID: string(properties.Get(prop.ID))}
-		b.ids.Add(dedup.Entry{Key: key, QueueID: it.QueueID, Offset: it.Offset, LogOffset: at, StoredAt: raw.Fields().BornAt})
-	}
-	if it.pending {
-		b.state.Schedule.Add(state.Key{Due: it.due, LogOffset: at}, t.Name, state.HashID(properties.Get(prop.ID)))
-		return nil, nil
-	}
-	if it.QueueID < 0 || it.QueueID >= len(t.Queues) || t.Queues[it.QueueID].Next != it.Offset {
+	to, _ := TargetOf(raw)
+	t := b.followedTopic(to.Topic, raw)
+	b.state.Schedule.Add(state.Key{Due: to.N, LogOffset: raw.LogOffset()}, t.Name, state.HashID(raw.Properties().Get(prop.ID)))
+	b.followID(raw, t, to.Queue, -1)
+	return nil, nil
+}
+
+func (b *books) followMessage(raw codec.Raw) (*state.Queue, error) {
+	t, id := b.followedTopic(string(raw.Topic()), raw), raw.QueueID()
+	if id < 0 || id >= len(t.Queues) || t.Queues[id].Next != raw.QueueOffset() {
 		return nil, ErrOutOfStep
 	}
-	q := t.Queues[it.QueueID]
+	q := t.Queues[id]
+	b.followID(raw, t, id, q.Next)
 	b.backlog.add(q, consumequeue.EntryFor(raw))
 	q.Next++
 	return q, nil
+}
+
+func (b *books) followedTopic(name string, raw codec.Raw) *state.Topic {
+	if t := b.topic(name); t != nil {
+		return t
+	}
+	return b.createTopic(name, raw.LogOffset())
+}
+
+// followID remembers an id, for a backup.
+func (b *books) followID(raw codec.Raw, t *state.Topic, queueID int, offset int64) {
+	if b.ids.Window == 0 {
+		return
+	}
+	if entry, ok := RememberedOf(raw, t, queueID, offset); ok && raw.StoredAt()-entry.StoredAt < b.ids.Window {
+		b.ids.Add(entry)
+	}
+}
+
+// RememberedOf returns the id that a record's put had remembered, if any, as of the message's birth.
+func RememberedOf(raw codec.Raw, t *state.Topic, queueID int, offset int64) (_ dedup.Entry, ok bool) {
+	properties := raw.Properties()
+	if properties.Get(prop.Dedup) == nil {
+		return dedup.Entry{}, false
+	}
+	key := dedup.Key{Topic: t.Name, ID: string(properties.Get(prop.ID))}
+	return dedup.Entry{Key: key, QueueID: queueID, Offset: offset, LogOffset: raw.LogOffset(), StoredAt: raw.Fields().BornAt}, true
 }
 
 func (b *books) followOp(raw codec.Raw) error {
@@ -132,9 +156,10 @@ func (b *books) followOp(raw codec.Raw) error {
 }
 
 // Become takes the contents and the log of the same store, opened later, which is then only to be closed.
-func (j *Journal) Become(later *Journal) error {
-	j.captureMu.Lock()
-	defer j.captureMu.Unlock()
+func (f *Follower) Become(later *Journal) error {
+	j := f.j
+	j.Captor.mu.Lock()
+	defer j.Captor.mu.Unlock()
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if err := j.Backstage.Become(later.Backstage); err != nil {

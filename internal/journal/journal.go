@@ -6,7 +6,7 @@
 // (relief.go), and is then shown to readers (publish.go).
 //
 // No other room can name the lock, which is lent only to the log. They see the state through View, Walk and
-// Capture, none of which holds it for a time that grows with the store.
+// the Captor, none of which holds it for a time that grows with the store.
 package journal
 
 import (
@@ -55,6 +55,9 @@ const cacheLine = 64
 // Journal is the one way into a store's log.
 type Journal struct {
 	*site.Site
+	Captor   Captor
+	Follower Follower
+
 	limits  Limits
 	helpers Helpers
 	relief  relief
@@ -63,7 +66,6 @@ type Journal struct {
 	putTime         atomic.Int64
 	aheadTo         atomic.Int64 // the last store time that was later than the clock
 	format          atomic.Int64 // that the log has been raised to, since Open
-	captureMu       sync.Mutex   // taken before mu
 
 	_     [cacheLine]byte
 	lobby sync.Mutex // where puts queue for mu
@@ -82,7 +84,7 @@ func New(s *site.Site, limits Limits, c Contents) *Journal {
 	j.gate.rules = rules{async: s.Async, segmentSize: s.SegmentSize, maxBytes: limits.MaxBytes, rejectWhenFull: limits.RejectWhenFull}
 	j.backlog.epoch = 1
 	j.aheadTo.Store(c.StoredAt)
-	j.relief.j = j
+	j.Captor.j, j.Follower.j, j.relief.j = j, j, j
 	j.relief.reserve = &reserve{site: s, size: reserveSize(s.SegmentSize, limits.MaxBytes), changed: j.Review}
 	j.gate.reserveShort = &j.relief.reserve.short
 	s.Backstage.ShareLock(&j.mu)

@@ -106,7 +106,7 @@ func TestACaptureIsOfOneLogOffset(t *testing.T) {
 	stop := putAside(t, r.Journal, topics)
 	captures := make([]journal.Capture, 5)
 	for i := range captures {
-		captures[i] = r.Journal.Capture()
+		captures[i] = r.Journal.Captor.Capture()
 	}
 	stop()
 

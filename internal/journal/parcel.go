@@ -113,7 +113,7 @@ func (p *Parcel) Commit(ctx context.Context, queue int, wait bool) error {
 	j := p.j
 	p.route.queue, p.wantsDurable = queue, wait
 	for {
-		obstacle, err := j.appendParcel(p)
+		obstacle, err := p.append()
 		if p.stored {
 			return j.awaitDurable(ctx, &p.claim)
 		}
@@ -127,8 +127,9 @@ func (p *Parcel) Commit(ctx context.Context, queue int, wait bool) error {
 	}
 }
 
-// appendParcel is the atomic append of the straight path.
-func (j *Journal) appendParcel(p *Parcel) (obstacle, error) {
+// append is the atomic append of the straight path.
+func (p *Parcel) append() (obstacle, error) {
+	j := p.j
 	if j.mu.TryLock() {
 		p.calm = min(p.calm+1, calmCommits)
 	} else {

@@ -6,17 +6,18 @@ import "context"
 // disk there is no bound to how many of them come before a segment is free, so they
 // would use up any reserve. The next checkpoint or snapshot has their sum, and a
 // crash before then only repeats work.
-func (j *Journal) commitUnlogged(ctx context.Context, d *Draft) error {
-	if err := j.applyUnlogged(d); err != nil {
+func (d *Draft) commitUnlogged(ctx context.Context) error {
+	if err := d.applyUnlogged(); err != nil {
 		return err
 	}
 	if !d.wantsDurable {
 		return nil
 	}
-	return j.SaveUnlogged(ctx)
+	return d.j.SaveUnlogged(ctx)
 }
 
-func (j *Journal) applyUnlogged(d *Draft) error {
+func (d *Draft) applyUnlogged() error {
+	j := d.j
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if err := j.CheckWritable(); err != nil {

@@ -24,7 +24,7 @@ import (
 
 // Export writes a directory that a RocketMQ broker loads. No segment may be removed meanwhile.
 func Export(ctx context.Context, j *journal.Journal, dir string) error {
-	capture := j.Capture()
+	capture := j.Captor.Capture()
 	pending := capture.Pending()
 	x := exporter{site: j.Site, state: state.New(j.SegmentSize), now: time.Now().UnixMilli()}
 	if err := errors.Join(x.state.Restore(capture.Snapshot()), j.Log.Wait(ctx, capture.End)); err != nil {
@@ -300,7 +300,7 @@ func (x *exporter) delay(w sink, logOffset, due int64) error {
 	if err != nil {
 		return err
 	}
-	to, pending := prop.ParsePlace(string(raw.Properties().Get(prop.Target)))
+	to, pending := journal.TargetOf(raw)
 	if !pending {
 		to.Topic = string(raw.Topic())
 	}

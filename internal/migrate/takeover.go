@@ -75,7 +75,7 @@ func (t *Takeover) Preview() error {
 	})
 }
 
-// Become follows Journal.Become.
+// Become follows Follower.Become.
 func (t *Takeover) Become(later *Takeover) { t.previewed.Store(later.previewed.Load()) }
 
 // CheckDone returns ErrFull while the disk has had no room for all of it.

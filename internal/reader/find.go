@@ -14,6 +14,7 @@ import (
 	"github.com/millrace/millrace/commitlog"
 	"github.com/millrace/millrace/internal/backstage"
 	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/journal"
 	"github.com/millrace/millrace/internal/keyindex"
 	"github.com/millrace/millrace/internal/prop"
 	"github.com/millrace/millrace/internal/state"
@@ -169,7 +170,7 @@ func (rs *Records) candidate(q *query, logOffset int64) (rec codec.Record, live 
 // delayed one that it is yet to get.
 func (rs *Records) liveRecord(q *query, raw codec.Raw) (rec codec.Record, live bool, err error) {
 	topic := q.topic
-	to, hasTarget := prop.ParsePlace(string(raw.Properties().Get(prop.Target)))
+	to, hasTarget := journal.TargetOf(raw)
 	pending := hasTarget && string(raw.Topic()) == state.System && to.Topic == topic && raw.Stamp().Origin == rs.j.Origin
 	if pending {
 		live = rs.isPending(topic, state.Key{Due: to.N, LogOffset: raw.LogOffset()})

@@ -12,16 +12,15 @@ import (
 
 // Latest returns a topic's newest message with a shard key. It stops at damage, behind which any is older.
 func (rs *Records) Latest(topic, shardKey string) (codec.Record, error) {
-	var compacts bool
-	rs.j.View(func(s *state.State) { compacts = s.Topics[topic] != nil && s.Topics[topic].Limits.Compact })
-	if _, err := rs.j.Queue(topic, 0); err != nil {
+	first, err := rs.j.Queue(topic, 0)
+	if err != nil {
 		return codec.Record{}, err
 	}
 	q := query{topic: topic, hash: keyindex.HashOf([]byte(topic), byShardKey, []byte(shardKey)), stored: state.Range{From: math.MinInt64, To: math.MaxInt64}}
 	end := rs.j.VisibleEnd()
 	rec, found, err := rs.newestBetween(&q, shardKey, 0, end)
 	// Compaction may have dropped it for one that has come since. Each try is shorter than the last.
-	for tries := 0; compacts && !found && err == nil && tries < 8; tries++ {
+	for tries := 0; !found && err == nil && tries < 8 && rs.mayHaveCompacted(first.Topic, end); tries++ {
 		start := end
 		end = rs.j.VisibleEnd()
 		rec, found, err = rs.newestBetween(&q, shardKey, start, end)
@@ -30,6 +29,11 @@ func (rs *Records) Latest(topic, shardKey string) (codec.Record, error) {
 		return rec, err
 	}
 	return codec.Record{}, fmt.Errorf("%w: shard key %.300q in topic %q", errs.ErrNotFound, shardKey, topic)
+}
+
+func (rs *Records) mayHaveCompacted(t *state.Topic, since int64) (may bool) {
+	rs.j.View(func(*state.State) { may = t.Limits.Compact && rs.j.Log.End() > since })
+	return may
 }
 
 func (rs *Records) newestBetween(q *query, shardKey string, start, end int64) (_ codec.Record, found bool, _ error) {

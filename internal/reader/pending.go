@@ -10,6 +10,7 @@ import (
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/internal/errs"
+	"github.com/millrace/millrace/internal/journal"
 	"github.com/millrace/millrace/internal/prop"
 	"github.com/millrace/millrace/internal/state"
 )
@@ -31,6 +32,24 @@ func targetsOf(s *state.State, topic string) ([]string, error) {
 		targets = append(targets, t.Name)
 	}
 	return targets, nil
+}
+
+// ErrNotPending says that a message has been delivered or cancelled, and its record has gone.
+var ErrNotPending = errors.New("the message is no longer pending")
+
+// RawOf returns the record of a message that was pending a moment ago. An error other than
+// ErrNotPending is about one that still is.
+func (rs *Records) RawOf(p state.Pending) (codec.Raw, error) {
+	raw, err := rs.j.Log.Read(p.LogOffset)
+	if err == nil {
+		return raw, nil
+	}
+	rs.j.View(func(s *state.State) {
+		if !s.Schedule.Has(p) {
+			err = ErrNotPending
+		}
+	})
+	return codec.Raw{}, err
 }
 
 // readPending reports false if the message is no longer pending.
@@ -105,7 +124,7 @@ func (rs *Records) Decode(w *Waiting, topic string) (rec codec.Record, err error
 	}
 	properties := w.Raw.Properties()
 	rec.Topic = topic
-	switch to, ours := prop.ParsePlace(string(properties.Get(prop.Target))); {
+	switch to, ours := journal.TargetOf(w.Raw); {
 	case w.Group != "" && properties.Get(prop.Retry) != nil:
 	case ours:
 		rec.QueueID, rec.Offset = to.Queue, -1
@@ -161,8 +180,8 @@ func (rs *Records) confirm(candidates []state.Pending, id string) (found []state
 		if err != nil {
 			return nil, err
 		}
-		if properties := raw.Properties(); string(properties.Get(prop.ID)) == id {
-			to, _ := prop.ParsePlace(string(properties.Get(prop.Target))) // it parsed when it was scheduled
+		if string(raw.Properties().Get(prop.ID)) == id {
+			to, _ := journal.TargetOf(raw) // it parsed when it was scheduled
 			p.Due = to.N
 			found = append(found, p)
 		}

@@ -107,6 +107,6 @@ func (c *Checkpointer) try(ctx context.Context, maxIndexes int) error {
 	}
 	c.last = edition{capture.End, capture.Unlogged, now.indexes}
 	c.savedTo.Store(capture.End)
-	c.j.NoteCheckpoint(capture, len(data))
+	c.j.Captor.NoteCheckpoint(capture, len(data))
 	return nil
 }

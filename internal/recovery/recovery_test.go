@@ -36,7 +36,7 @@ type topic struct {
 
 func contentsOf(r *rig.Rig) contents {
 	synctest.Wait()
-	capture := r.Journal.Capture()
+	capture := r.Journal.Captor.Capture()
 	c := contents{Pending: capture.Pending(), StoredAt: capture.StoredAt, Bodies: r.Bodies("orders")}
 	r.Journal.View(func(s *state.State) {
 		for _, t := range s.SortedTopics() {
@@ -119,7 +119,7 @@ func TestReplayFromACheckpointGivesTheStateBeforeTheCrash(t *testing.T) {
 
 func TestTheLogAloneGivesTheSameState(t *testing.T) {
 	rig.Run(t, func(t *testing.T, r *rig.Rig) {
-		work(r, func() { check.OK(t, check.Err(r.Journal.WriteSnapshot(t.Context()))) })
+		work(r, func() { check.OK(t, check.Err(r.Journal.Captor.WriteSnapshot(t.Context()))) })
 		want := contentsOf(r)
 		r.Stop()
 		r.RemoveAll(filepath.Join(r.Dir, layout.State))

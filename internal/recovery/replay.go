@@ -9,9 +9,9 @@ import (
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/commitlog"
-	"github.com/millrace/millrace/internal/dedup"
 	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/index"
+	"github.com/millrace/millrace/internal/journal"
 	"github.com/millrace/millrace/internal/prop"
 	"github.com/millrace/millrace/internal/site"
 	"github.com/millrace/millrace/internal/state"
@@ -130,7 +130,7 @@ func (r *replayer) message(raw codec.Raw) {
 }
 
 func (r *replayer) pending(raw codec.Raw) {
-	to, ok := prop.ParsePlace(string(raw.Properties().Get(prop.Target)))
+	to, ok := journal.TargetOf(raw)
 	if !ok {
 		return
 	}
@@ -171,18 +171,18 @@ func (r *replayer) count(q *state.Queue, raw codec.Raw, distance int64) bool {
 }
 
 func (r *replayer) rememberID(raw codec.Raw, t *state.Topic, queueID int, offset int64) {
-	if r.IDs.Window == 0 || raw.StoredAt() < r.now-r.IDs.Window || raw.Properties().Get(prop.Dedup) == nil {
+	oldest := r.now - r.IDs.Window
+	if r.IDs.Window == 0 || raw.StoredAt() < oldest {
 		return
 	}
-	at := raw.StoredAt()
-	if at > r.now || offset < 0 { // a clock that was once fast has left store times ahead, or it may have been rescheduled
-		at = raw.Fields().BornAt
+	entry, ok := journal.RememberedOf(raw, t, queueID, offset)
+	// A clock that was once fast leaves store times ahead, and what is pending may have been rescheduled.
+	if raw.StoredAt() <= r.now && offset >= 0 {
+		entry.StoredAt = raw.StoredAt()
 	}
-	if at < r.now-r.IDs.Window {
-		return
+	if ok && entry.StoredAt >= oldest {
+		r.IDs.Add(entry)
 	}
-	key := dedup.Key{Topic: t.Name, ID: string(raw.Properties().Get(prop.ID))}
-	r.IDs.Add(dedup.Entry{Key: key, QueueID: queueID, Offset: offset, LogOffset: raw.LogOffset(), StoredAt: at})
 }
 
 func (r *replayer) op(raw codec.Raw) error {

@@ -242,7 +242,7 @@ func (r *round) roll(ctx context.Context) error {
 }
 
 func (k *Keeper) writeSnapshot(ctx context.Context) error {
-	written, err := k.j.WriteSnapshot(ctx)
+	written, err := k.j.Captor.WriteSnapshot(ctx)
 	if err == nil {
 		k.lastSnapshot = snapshot{written, time.Now()}
 	}

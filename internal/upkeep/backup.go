@@ -15,7 +15,7 @@ import (
 // Backup copies the log into dir, with a checkpoint that has no indexes. No segment may be
 // removed meanwhile.
 func Backup(ctx context.Context, j *journal.Journal, indexes *index.Indexes, dir string) error {
-	capture := j.Capture()
+	capture := j.Captor.Capture()
 	var excused state.Ranges
 	j.View(func(s *state.State) { excused = slices.Clone(s.Excused) })
 	lost, err := findLost(j, indexes, capture, excused)

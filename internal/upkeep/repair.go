@@ -43,7 +43,7 @@ func (in *Inspector) repair(ctx context.Context, v *verifier) error {
 	}
 	in.j.ForgetLostIDs()
 	// The damage may have hit ops that so far only the checkpoint remembers.
-	if _, err := in.j.WriteSnapshot(ctx); err != nil {
+	if _, err := in.j.Captor.WriteSnapshot(ctx); err != nil {
 		return err
 	}
 	bad := map[state.Ref]bool{}

@@ -52,7 +52,7 @@ type queueCheck struct {
 }
 
 func (in *Inspector) verify(ctx context.Context) (*verifier, error) {
-	capture := in.j.Capture()
+	capture := in.j.Captor.Capture()
 	v := &verifier{site: in.j.Site, state: state.New(in.j.SegmentSize), find: index.ByQueue[queueCheck]{}}
 	v.noteOpened(&in.opened)
 	if err := v.state.Restore(capture.Snapshot()); err != nil {
