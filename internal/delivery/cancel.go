@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"strconv"
 
+	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/journal"
 	"github.com/millrace/millrace/internal/prop"
@@ -39,7 +40,11 @@ func (sc *Scheduler) Reschedule(ctx context.Context, topic, id string, due int64
 			return err
 		}
 		for _, p := range found {
-			if err := sc.addRescheduled(d, p, due); err != nil {
+			raw, err := sc.rawOf(p)
+			if err != nil {
+				return err
+			}
+			if err := addRescheduled(d, p, raw, due); err != nil {
 				return err
 			}
 		}
@@ -97,14 +102,15 @@ func addCancels(d *journal.Draft, found []state.Pending) error {
 	return nil
 }
 
-func (sc *Scheduler) addRescheduled(d *journal.Draft, p state.Pending, due int64) error {
+func (sc *Scheduler) rawOf(p state.Pending) (codec.Raw, error) {
 	raw, err := sc.records.RawOf(p)
 	if errors.Is(err, reader.ErrNotPending) {
-		return errMovedOn
+		return raw, errMovedOn
 	}
-	if err != nil {
-		return err
-	}
+	return raw, err
+}
+
+func addRescheduled(d *journal.Draft, p state.Pending, raw codec.Raw, due int64) error {
 	to, _ := journal.TargetOf(raw)
 	fields := journal.FieldsToCopy(raw, p.Topic, prop.Retry, prop.Dead, prop.Reason, prop.Hops, prop.Dedup)
 	if !state.Hidden(p.Topic) { // a retry's is that of the message that failed

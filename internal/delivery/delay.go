@@ -16,11 +16,12 @@ import (
 type Scheduler struct {
 	j       *journal.Journal
 	records *reader.Records
+	revived bool // since Open; the deliverer's own
 }
 
 // NewScheduler returns a store's Scheduler.
 func NewScheduler(j *journal.Journal, records *reader.Records) *Scheduler {
-	return &Scheduler{j, records}
+	return &Scheduler{j: j, records: records}
 }
 
 // opRoom is what to leave in a draft for the op that ends it, besides a topic's name.
@@ -36,6 +37,12 @@ type due struct {
 // DeliverDue is the deliverer's job. It copies pending messages that are due to their queues.
 func (sc *Scheduler) DeliverDue() (dueIn time.Duration, err error) {
 	const atOnce = 256
+	if !sc.revived {
+		if err := sc.revive(); err != nil {
+			return chore.Never, err
+		}
+		sc.revived = true
+	}
 	now := time.Now()
 	var earliest state.Key
 	var waiting, lapsed bool
@@ -73,15 +80,15 @@ func (sc *Scheduler) deliver(list []due, before int64) error {
 	taken := 0
 	var lost []error
 	for _, next := range list {
-		added, err := sc.addDue(d, next)
-		damaged := errors.Is(err, errs.ErrCorrupt)
-		if err != nil && !damaged {
+		added, damage, err := sc.addDue(d, next)
+		if err != nil {
 			return err
 		}
-		if damaged {
-			lost = append(lost, err)
-		} else if !added {
+		if !added {
 			break
+		}
+		if damage != nil {
+			lost = append(lost, damage)
 		}
 		fired.Through = next.Key
 		taken++
@@ -95,7 +102,7 @@ func (sc *Scheduler) deliver(list []due, before int64) error {
 		return err
 	}
 	for _, err := range lost {
-		sc.j.Logger.Error("a delayed message or retry is damaged, and cannot be delivered", "error", err)
+		sc.j.Logger.Error("a delayed message or retry is damaged, and cannot be delivered; see Repair", "error", err)
 	}
 	return nil
 }
@@ -106,8 +113,8 @@ func noteArriving(list []due, n int64) {
 	}
 }
 
-// addDue reports false if the draft is too full.
-func (sc *Scheduler) addDue(d *journal.Draft, next due) (bool, error) {
+// addDue adds a message's copy, or strands it for some damage. It reports false if the draft is too full.
+func (sc *Scheduler) addDue(d *journal.Draft, next due) (added bool, damage, err error) {
 	p := state.Pending{Key: next.Key, Topic: next.topic.Name}
 	stillPending := func(s *state.State) error {
 		if !s.Schedule.Has(p) {
@@ -118,13 +125,15 @@ func (sc *Scheduler) addDue(d *journal.Draft, next due) (bool, error) {
 	raw, err := sc.records.RawOf(p)
 	switch {
 	case errors.Is(err, reader.ErrNotPending):
-		return true, nil
+		return true, nil, nil
+	case err != nil && !errors.Is(err, errs.ErrCorrupt):
+		return false, nil, err
+	case d.IsFull(max(len(raw.Bytes()), opRoom+len(p.Topic)) + opRoom):
+		return false, nil, nil
 	case err != nil:
-		return false, err
-	case d.IsFull(len(raw.Bytes()) + opRoom):
-		return false, nil
+		return true, err, d.Op(&state.Strand{Topic: p.Topic, LogOffset: p.LogOffset}, stillPending)
 	}
 	to, _ := journal.TargetOf(raw) // it parsed when it was scheduled
 	fields := journal.FieldsToCopy(raw, next.topic.Name, prop.Retry, prop.Dead, prop.Reason, prop.Hops)
-	return true, d.AddCopy(&fields, to.Queue%next.queues, stillPending)
+	return true, nil, d.AddCopy(&fields, to.Queue%next.queues, stillPending)
 }

@@ -1,8 +1,8 @@
 // Package delivery owns what the log says about handing messages on. The Office has the groups
 // (groups.go) and where each stands (cursor.go and commit.go), retries and dead letters (retry.go)
 // and their way back (redrive.go), and the removal of a message with all its retries (erase.go).
-// The Scheduler has what is pending (delay.go and cancel.go). Package consume runs handlers on
-// top of them.
+// The Scheduler has what is pending (delay.go, cancel.go and stranded.go). Package consume runs
+// handlers on top of them.
 package delivery
 
 import (

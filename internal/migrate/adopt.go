@@ -1,6 +1,7 @@
 // Package migrate owns the moves from and to a RocketMQ broker: reading a broker's store
-// as ours (adopt.go), turning its delays and retries into ours (takeover.go), and writing
-// a store that a broker loads (export.go). Package rocketmq knows the broker's files.
+// as ours (adopt.go) without what it no longer served (deleted.go and delays.go), turning its
+// delays and retries into ours (takeover.go), and writing a store that a broker loads (export.go).
+// Package rocketmq knows the broker's files.
 package migrate
 
 import (
@@ -37,12 +38,14 @@ func Adopt(s *site.Site, l *recovery.Loaded) error {
 	if err != nil {
 		return err
 	}
+	deleted := map[string]bool{}
 	for _, t := range l.State.SortedTopics() {
 		if err := dropDeleted(s, l, t, config); err != nil {
 			return err
 		}
+		deleted[t.Name] = l.State.Topics[t.Name] == nil
 	}
-	if err := findQueues(s, l); err != nil {
+	if err := findQueues(s, l, deleted); err != nil {
 		return err
 	}
 	if err := l.UseOldIndexes(); err != nil {
@@ -53,6 +56,9 @@ func Adopt(s *site.Site, l *recovery.Loaded) error {
 	}
 	applyConfig(l.State, config, s.Log.End())
 	if err := noteTimers(s, l.State); err != nil {
+		return err
+	}
+	if err := dropOrphans(s, l.State, config); err != nil {
 		return err
 	}
 	if len(l.State.Topics) > 0 && (len(l.Broker) > 0 || config.Topics != nil) {
@@ -73,41 +79,14 @@ func refusePopRetries(s *state.State, config rocketmq.Config) error {
 	return nil
 }
 
-// noteTimers finishes, for the takeover, all timer messages but those that are pending.
-func noteTimers(s *site.Site, st *state.State) error {
-	q := st.Queue(prop.TimerTopic, 0)
-	if q == nil || q.First.Load() == q.Next {
-		return nil
-	}
-	timers, err := rocketmq.ReadTimers(s.FS, s.Dir)
-	if err != nil {
-		return err
-	}
-	for raw, err := range s.Log.Scan(q.Born, s.Log.End()) {
-		if err != nil && !errors.Is(err, errs.ErrCorrupt) {
-			return err
-		}
-		if err == nil && string(raw.Topic()) == prop.TimerTopic {
-			timers.Add(raw)
-		}
-	}
-	var pending state.Ranges
-	for _, offset := range timers.Pending() {
-		pending.Add(state.Range{From: offset, To: offset + 1})
-	}
-	op := state.Ack{Group: state.TakeoverGroup, Queue: q.Ref(), Done: pending.Missing(state.Range{To: q.Next})}
-	op.Apply(st, s.Log.End())
-	return nil
-}
-
 // findQueues adds the queues whose messages have all expired.
-func findQueues(s *site.Site, l *recovery.Loaded) error {
+func findQueues(s *site.Site, l *recovery.Loaded, deleted map[string]bool) error {
 	topics, err := vfs.ListIfExists(s.FS, filepath.Join(s.Dir, layout.ConsumeQueue))
 	if err != nil {
 		return err
 	}
 	for _, topic := range topics {
-		if !topic.IsDir || !rocketmq.IsTopic(topic.Name) {
+		if !topic.IsDir || !rocketmq.IsTopic(topic.Name) || deleted[topic.Name] {
 			continue
 		}
 		if err := findQueuesOf(s, l, topic.Name); err != nil {

@@ -1,7 +1,9 @@
 package migrate
 
 import (
+	"bytes"
 	"encoding/binary"
+	"math"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -27,7 +29,7 @@ func dropDeleted(s *site.Site, l *recovery.Loaded, t *state.Topic, config rocket
 	}
 	hasDir := err == nil
 	var unindexed []*state.Queue
-	rebornAt := int64(-1)
+	rebornAt, indexedFrom := int64(-1), int64(math.MaxInt64)
 	for _, q := range t.Queues {
 		first, indexed, err := firstEntry(s, q)
 		if err != nil {
@@ -39,20 +41,25 @@ func dropDeleted(s *site.Site, l *recovery.Loaded, t *state.Topic, config rocket
 			q.Born, q.Next = b.ZeroAt, b.SinceZero
 			rebornAt = max(rebornAt, q.Born)
 		}
-		if !indexed {
+		if indexed {
+			indexedFrom = min(indexedFrom, first.LogOffset)
+		} else {
 			unindexed = append(unindexed, q)
 		}
 	}
 	listed, isListed := config.Topics[t.Name]
 	hasNoIndex := len(unindexed) == len(t.Queues)
-	if config.Topics != nil && !isListed && hasNoIndex {
+	if config.Topics != nil && !isListed && (hasNoIndex || isDeliveredDelay(s, rebornAt)) {
 		op := state.DeleteTopic{Name: t.Name}
 		op.Apply(l.State, s.Log.End())
 		return nil
 	}
 	// An index that is merely missing costs no message. A broker leaves the topic's directory.
+	if !hasNoIndex { // all that is older than each index is of an earlier life
+		rebornAt = max(rebornAt, indexedFrom)
+	}
 	for _, q := range unindexed {
-		if b := l.Broker[q]; b.LastAt < rebornAt || hasDir && hasNoIndex && isListed {
+		if l.Broker[q].LastAt < rebornAt || hasDir && hasNoIndex && isListed {
 			q.First.Store(0)
 			q.Born, q.Next = s.Log.End(), 0
 		}
@@ -63,6 +70,13 @@ func dropDeleted(s *site.Site, l *recovery.Loaded, t *state.Topic, config rocket
 	}
 	l.State.Shrink(t, queues)
 	return nil
+}
+
+// isDeliveredDelay reports whether a record is known to be. One that falls due gives even a deleted
+// topic an index again.
+func isDeliveredDelay(s *site.Site, logOffset int64) bool {
+	raw, err := s.Log.Read(logOffset)
+	return err == nil && bytes.Equal(raw.Properties().Get(prop.RealTopic), raw.Topic())
 }
 
 // brokersDir is named after the topic, even where ours is not.

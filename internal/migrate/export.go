@@ -26,6 +26,11 @@ import (
 func Export(ctx context.Context, j *journal.Journal, dir string) error {
 	capture := j.Captor.Capture()
 	pending := capture.Pending()
+	for i := range pending {
+		if pending[i].Due == state.Never { // it is overdue, if it can be read at all
+			pending[i].Due = 0
+		}
+	}
 	x := exporter{site: j.Site, state: state.New(j.SegmentSize), now: time.Now().UnixMilli()}
 	if err := errors.Join(x.state.Restore(capture.Snapshot()), j.Log.Wait(ctx, capture.End)); err != nil {
 		return err

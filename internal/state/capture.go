@@ -202,6 +202,11 @@ func (im *Image) additions(yield func([]byte) bool) {
 			}
 		}
 	}
+	for op := range im.strands {
+		if !yield(appendAddition(nil, op)) {
+			return
+		}
+	}
 	for _, addition := range im.pauses.all {
 		if !yield(addition) {
 			return

@@ -19,7 +19,7 @@ const (
 // FormatOf returns the first format that has an op.
 func FormatOf(op Op) int {
 	switch op.(type) {
-	case *Upgrade, *Pause, *Drop, *Limit, *Cancel, *Compacted, *Inherit:
+	case *Upgrade, *Pause, *Drop, *Limit, *Cancel, *Compacted, *Inherit, *Strand:
 		return 2
 	}
 	return FirstFormat
@@ -162,6 +162,25 @@ func (op *Inherit) code(c *wire.Coder) {
 	c.Text(&op.Topic)
 	c.Bool(&op.System)
 	c.Text(&op.Config)
+}
+
+// Strand keeps a pending message that could not be read when it was due.
+type Strand struct {
+	Topic     string
+	LogOffset int64
+}
+
+// Apply implements Op.
+func (op *Strand) Apply(s *State, _ int64) {
+	s.Format = max(s.Format, FormatOf(op))
+	if t := s.Topics[op.Topic]; t != nil {
+		s.Schedule.Add(Key{Never, op.LogOffset}, t.Name, 0)
+	}
+}
+
+func (op *Strand) code(c *wire.Coder) {
+	c.Text(&op.Topic)
+	codeOffset(c, &op.LogOffset)
 }
 
 // appendAddition appends an op to a snapshot's list.

@@ -40,6 +40,7 @@ var newOp = [...]func() Op{
 	17: func() Op { return new(Cancel) },
 	18: func() Op { return new(Compacted) },
 	19: func() Op { return new(Inherit) },
+	20: func() Op { return new(Strand) },
 }
 
 func (*DefineTopic) kind() uint8  { return 1 }
@@ -61,6 +62,7 @@ func (*Limit) kind() uint8        { return 16 }
 func (*Cancel) kind() uint8       { return 17 }
 func (*Compacted) kind() uint8    { return 18 }
 func (*Inherit) kind() uint8      { return 19 }
+func (*Strand) kind() uint8       { return 20 }
 
 // AppendOp appends the body of an op's record to b.
 func AppendOp(b []byte, op Op) []byte {

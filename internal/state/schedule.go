@@ -57,11 +57,12 @@ type Schedule struct {
 
 // target is one topic's pending messages, which so can be dropped at once.
 type target struct {
-	topic string
-	byDue sorted[waiting]
-	byID  sorted[named]
-	pins  tally
-	index int // in soonest
+	topic    string
+	byDue    sorted[waiting]
+	byID     sorted[named]
+	pins     tally
+	stranded int
+	index    int // in soonest
 }
 
 // halves is an int64 that needs no padding beside a hash.
@@ -150,13 +151,16 @@ func (s *Schedule) pin(t *target, k Key, n int) {
 	segment := k.LogOffset - k.LogOffset%s.segmentSize
 	s.pins.add(segment, n)
 	t.pins.add(segment, n)
+	if k.Due == Never {
+		t.stranded += n
+	}
 	s.changed.add(t.topic)
 }
 
-// Count returns how many messages are pending for a topic.
+// Count returns how many messages are pending for a topic, and not stranded.
 func (s *Schedule) Count(topic string) int {
 	if t := s.targets[topic]; t != nil {
-		return t.byDue.len
+		return t.byDue.len - t.stranded
 	}
 	return 0
 }
@@ -187,7 +191,8 @@ func (s *Schedule) Earliest() (k Key, ok bool) {
 	if len(s.soonest) == 0 {
 		return Key{}, false
 	}
-	return s.soonest[0].byDue.first().key(), true
+	k = s.soonest[0].byDue.first().key()
+	return k, k.Due != Never
 }
 
 // Due returns, in order, up to limit messages that are due by now. They stay
@@ -212,7 +217,7 @@ func (s *Schedule) upTo(last Key, limit int) []Pending {
 
 // From returns, in order, up to limit of some topics' messages, from a key on.
 func (s *Schedule) From(topics []string, from Key, limit int) []Pending {
-	list := shortList{last: Key{math.MaxInt64, math.MaxInt64}, limit: limit}
+	list := shortList{last: Key{Never - 1, math.MaxInt64}, limit: limit}
 	for _, topic := range topics {
 		if t := s.targets[topic]; t != nil {
 			list.offer(t, from)
@@ -278,9 +283,11 @@ func (s *Schedule) Freeze(topic string) Frozen {
 }
 
 // Keys yields them in order.
-func (f Frozen) Keys() iter.Seq[Key] {
+func (f Frozen) Keys() iter.Seq[Key] { return f.keysFrom(FirstKey) }
+
+func (f Frozen) keysFrom(k Key) iter.Seq[Key] {
 	return func(yield func(Key) bool) {
-		f.byDue.all()(func(w waiting) bool { return yield(w.key()) })
+		f.byDue.from(waitingAt(k, 0))(func(w waiting) bool { return yield(w.key()) })
 	}
 }
 

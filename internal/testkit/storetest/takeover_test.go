@@ -79,6 +79,40 @@ func TestATakeoverLeavesOutWhatTheBrokerHadDeleted(t *testing.T) {
 	f.verify()
 }
 
+func TestNothingBringsABrokersDeletedTopicBack(t *testing.T) {
+	delayFor := func(topic string, offset int64) codec.Fields {
+		return brokered("SCHEDULE_TOPIC_XXXX", 17, offset, "delayed", "REAL_TOPIC", topic, "REAL_QID", "0")
+	}
+	for name, c := range map[string]struct {
+		records []codec.Fields
+		delays  int64
+	}{
+		"a pending delay":      {[]codec.Fields{brokered("gone", 0, 0, "old"), delayFor("gone", 0), delayFor("orders", 1), delayFor("gone", 2)}, 1},
+		"a delay that fired":   {[]codec.Fields{brokered("gone", 0, 0, "old"), brokered("gone", 0, 0, "new", "REAL_TOPIC", "gone")}, 0},
+		"a put to a new queue": {[]codec.Fields{brokered("orders", 0, 0, "old"), brokered("orders", 1, 0, "new")}, 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dir := brokerStore(t, c.records...)
+			indexAsBroker(t, dir)
+			writeConfig(t, dir, "topics.json", `{"topicConfigTable":{"orders":{"readQueueNums":2}}}`)
+			for _, readOnly := range []bool{true, false} {
+				f := openAt(t, dir, millrace.Options{ReadOnly: readOnly})
+				f.checkTopics("orders")
+				f.checkBodies(orders)
+				check.Equal(t, f.Stats().PendingDelays, c.delays)
+				f.close()
+			}
+			f := openAt(t, dir, millrace.Options{})
+			f.send(millrace.Message{Topic: "gone", Body: []byte("anew")})
+			for _, restart := range []func(){func() {}, f.reopen, f.forgetCaches} {
+				restart()
+				f.checkBodies(millrace.Queue{Topic: "gone"}, "anew")
+			}
+			f.verify()
+		})
+	}
+}
+
 func TestWhatIsOnlyABrokersIsHiddenAndGoesBackIntact(t *testing.T) {
 	const half = "RMQ_SYS_TRANS_HALF_TOPIC"
 	dir := brokerStore(t,
