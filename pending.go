@@ -4,6 +4,8 @@ import (
 	"context"
 	"iter"
 	"time"
+
+	"github.com/millrace/millrace/internal/record"
 )
 
 // Pending is a delayed message or a retry that is not yet due. The Record of a delayed message has
@@ -63,9 +65,5 @@ func (s *Store) Reschedule(ctx context.Context, topic, id string, at time.Time) 
 	if err := s.checkWith(ctx); err != nil {
 		return err
 	}
-	due := millis(at)
-	if at.Nanosecond()%1e6 > 0 { // never early
-		due++
-	}
-	return s.engine.Scheduler.Reschedule(ctx, topic, id, max(due, time.Now().UnixMilli()))
+	return s.engine.Scheduler.Reschedule(ctx, topic, id, max(record.DueAt(at), time.Now().UnixMilli()))
 }

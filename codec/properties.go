@@ -3,6 +3,7 @@ package codec
 import (
 	"bytes"
 	"iter"
+	"strings"
 
 	"github.com/millrace/millrace/internal/record"
 )
@@ -30,10 +31,19 @@ func (p Properties) All() iter.Seq2[[]byte, []byte] {
 
 // Get returns the value of a name, which shares p's bytes, or nil.
 func (p Properties) Get(name string) (value []byte) {
-	for n, v := range p.All() {
-		if string(n) == name {
-			value = v
+	if strings.IndexByte(name, record.NameEnd) >= 0 {
+		return nil
+	}
+	// All would search each pair for the end of its name, which takes as long again.
+	for rest := []byte(p); len(rest) > len(name); {
+		end := bytes.IndexByte(rest, record.ValueEnd)
+		if end < 0 {
+			end = len(rest)
 		}
+		if len(name) < end && rest[len(name)] == record.NameEnd && string(rest[:len(name)]) == name {
+			value = rest[len(name)+1 : end]
+		}
+		rest = rest[min(end+1, len(rest)):]
 	}
 	return value
 }

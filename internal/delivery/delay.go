@@ -16,7 +16,10 @@ import (
 type Scheduler struct {
 	j       *journal.Journal
 	records *reader.Records
-	revived bool // since Open; the deliverer's own
+
+	// The deliverer's own.
+	revived bool       // since Open
+	room    [1024]byte // for the copy in hand
 }
 
 // NewScheduler returns a store's Scheduler.
@@ -134,6 +137,6 @@ func (sc *Scheduler) addDue(d *journal.Draft, next due) (added bool, damage, err
 		return true, err, d.Op(&state.Strand{Topic: p.Topic, LogOffset: p.LogOffset}, stillPending)
 	}
 	to, _ := journal.TargetOf(raw) // it parsed when it was scheduled
-	fields := journal.FieldsToCopy(raw, next.topic.Name, prop.Retry, prop.Dead, prop.Reason, prop.Hops)
+	fields := journal.FieldsToCopyIn(sc.room[:0], raw, next.topic.Name, prop.Retry, prop.Dead, prop.Reason, prop.Hops)
 	return true, nil, d.AddCopy(&fields, to.Queue%next.queues, stillPending)
 }

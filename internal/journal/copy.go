@@ -2,13 +2,15 @@ package journal
 
 import (
 	"slices"
-	"strconv"
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/internal/prop"
 	"github.com/millrace/millrace/internal/record"
 	"github.com/millrace/millrace/internal/state"
 )
+
+// routeRoom is what a copy's route usually takes.
+const routeRoom = 96
 
 // isRoute reports whether a property says where a record is going or has been. A copy gets its own.
 func isRoute(name []byte) bool {
@@ -29,12 +31,18 @@ func TargetOf(raw codec.Raw) (to prop.Place, ok bool) {
 // apart from the properties named in keep. The body is not touched, so it stays
 // compressed.
 func FieldsToCopy(raw codec.Raw, topic string, keep ...string) codec.Fields {
-	const routeRoom = 96
+	room := make([]byte, 0, len(topic)+len(raw.Properties())+routeRoom)
+	return FieldsToCopyIn(room, raw, topic, keep...)
+}
+
+// FieldsToCopyIn is FieldsToCopy, with the topic and the properties in room if they fit.
+func FieldsToCopyIn(room []byte, raw codec.Raw, topic string, keep ...string) codec.Fields {
+	room = append(room, topic...)
 	f := raw.Fields()
-	f.Topic, f.Magic = []byte(topic), codec.MagicV1
+	f.Topic, f.Magic = slices.Clip(room), codec.MagicV1
 	f.StoreHost, f.PreparedOffset = codec.Host{}, 0
 	f.SysFlag &^= record.SysTransaction
-	f.Properties = make(codec.Properties, 0, len(f.Properties)+routeRoom)
+	f.Properties = room[len(room):]
 	if len(topic) > record.MaxTopicV1 {
 		f.Magic = codec.MagicV2
 	}
@@ -59,63 +67,72 @@ func Without(p codec.Properties, unwanted func(name string) bool) (rest codec.Pr
 
 // AddCopy adds a copy as a message for a queue of f.Topic. Its check may be nil.
 func (d *Draft) AddCopy(f *codec.Fields, queue int, check Check) error {
+	tagsCode := codec.TagsCode(string(f.Properties.Get(prop.Tags)))
+	it, err := d.addFields(f)
+	if err != nil {
+		return err
+	}
+	it.queue, it.check, it.tagsCode = queue, check, tagsCode
+	return nil
+}
+
+func (d *Draft) addFields(f *codec.Fields) (*item, error) {
 	f.Properties = f.Properties.AppendSeal()
 	if now := d.clock.millis; d.j.aheadTo.Load() > now {
 		f.PreparedOffset = now // see Arrival
 	}
 	buf, err := f.Append(d.buf)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	it, err := d.add(buf)
+	if err != nil {
+		return nil, err
+	}
+	d.class, d.allowance = max(d.class, move), min(d.allowance, forDraining)
+	return it, nil
+}
+
+var systemTopic = []byte(state.System)
+
+// AddPending adds a copy that waits until due to be delivered to a queue of f.Topic.
+func (d *Draft) AddPending(f *codec.Fields, queue int, due int64, check Check) error {
+	topic, idHash := f.Topic, state.HashID(f.Properties.Get(prop.ID))
+	f.Topic, f.Magic = systemTopic, codec.MagicV1
+	f.Properties = f.Properties.Append(prop.Target, prop.Place{Topic: string(topic), Queue: queue, N: due}.String())
+	it, err := d.addFields(f)
 	if err != nil {
 		return err
 	}
 	it.queue, it.check = queue, check
-	it.tagsCode = codec.TagsCode(string(f.Properties.Get(prop.Tags)))
-	d.class, d.allowance = max(d.class, move), min(d.allowance, forDraining)
+	it.pending, it.due, it.topic, it.idHash = true, due, topic, idHash
 	return nil
 }
 
-// AddPending adds a copy that waits until due to be delivered to a queue of f.Topic.
-func (d *Draft) AddPending(f *codec.Fields, queue int, due int64, check Check) error {
-	topic := f.Topic
-	f.Topic, f.Magic = []byte(state.System), codec.MagicV1
-	f.Properties = f.Properties.Append(prop.Target, prop.Place{Topic: string(topic), Queue: queue, N: due}.String())
-	if err := d.AddCopy(f, queue, check); err != nil {
+// delay turns the last item, which is m and starts at start, into a pending one.
+func (d *Draft) delay(m *codec.Message, start int) error {
+	was := &d.items[len(d.items)-1]
+	id, dedupID := was.ID, was.dedupID
+	queue, err := d.j.chooseNow(&was.route, m.Topic) // since the record names it
+	if err != nil {
 		return err
 	}
-	it := &d.items[len(d.items)-1]
-	it.pending, it.due, it.topic = true, due, topic
-	it.idHash = state.HashID(f.Properties.Get(prop.ID))
-	return nil
-}
-
-// delay turns the last item, a message that starts at start, into a pending one.
-func (d *Draft) delay(start int) error {
-	was := d.items[len(d.items)-1]
-	d.scratch = append(d.scratch[:0], d.buf[start:]...)
+	d.scratch = append(slices.Grow(d.scratch[:0], was.size+routeRoom), d.buf[start:]...)
 	raw, err := codec.Parse(d.scratch)
-	if err != nil {
-		return err
-	}
-	due, err := strconv.ParseInt(string(raw.Properties().Get(prop.DeliverAt)), 10, 64)
-	if err != nil {
-		return err
-	}
-	topic := string(raw.Topic())
-	queue, err := d.j.chooseNow(&was.route, topic) // since the record names it
 	if err != nil {
 		return err
 	}
 
 	d.truncate(len(d.items)-1, start)
-	f := FieldsToCopy(raw, topic, prop.Dedup)
-	if err := d.AddPending(&f, queue, due, nil); err != nil {
+	f := raw.Fields()
+	f.Topic = []byte(m.Topic)
+	// A new record has no route but its seal, and the rest may grow in place.
+	f.Properties = d.scratch[len(d.scratch)-len(f.Properties) : len(d.scratch)-len(record.BlankSeal)]
+	if err := d.AddPending(&f, queue, record.DueAt(m.DeliverAt), nil); err != nil {
 		return err
 	}
 	it := &d.items[len(d.items)-1]
-	it.ID, it.dedupID = was.ID, was.dedupID
+	it.ID, it.dedupID = id, dedupID
 	return nil
 }
 

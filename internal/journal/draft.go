@@ -180,7 +180,7 @@ func (d *Draft) Put(m *codec.Message, queue int, shared codec.Properties) error 
 	}
 	if d.clock.isBefore(m.DeliverAt) {
 		before := len(d.items) - 1
-		if err := d.delay(start); err != nil {
+		if err := d.delay(m, start); err != nil {
 			d.truncate(before, start)
 			return err
 		}

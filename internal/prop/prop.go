@@ -53,7 +53,11 @@ type Place struct {
 
 // String returns the place as a property value.
 func (p Place) String() string {
-	return p.Topic + " " + strconv.Itoa(p.Queue) + " " + strconv.FormatInt(p.N, 10)
+	b := make([]byte, 0, 64) // on the stack
+	b = append(b, p.Topic...)
+	b = strconv.AppendInt(append(b, ' '), int64(p.Queue), 10)
+	b = strconv.AppendInt(append(b, ' '), p.N, 10)
+	return string(b)
 }
 
 // ParsePlace is the inverse of Place.String.

@@ -161,11 +161,15 @@ func (w *propertyWriter) refuse(what, s, why string) {
 	}
 }
 
-func appendDeliverAt(b []byte, t time.Time) []byte {
+// DueAt returns a time in Unix milliseconds, rounded up so that nothing is delivered early.
+func DueAt(t time.Time) int64 {
 	const farthest = 1 << 52 // seconds; any more would overflow milliseconds
-	ms := max(-farthest, min(farthest, t.Unix()))*1000 + int64(t.Nanosecond()+999_999)/1_000_000
+	return max(-farthest, min(farthest, t.Unix()))*1000 + int64(t.Nanosecond()+999_999)/1_000_000
+}
+
+func appendDeliverAt(b []byte, t time.Time) []byte {
 	b = append(b, prop.DeliverAt+"\x01"...)
-	b = strconv.AppendInt(b, ms, 10)
+	b = strconv.AppendInt(b, DueAt(t), 10)
 	return append(b, ValueEnd)
 }
 

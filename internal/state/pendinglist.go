@@ -1,10 +1,7 @@
 package state
 
 import (
-	"cmp"
 	"encoding/binary"
-	"math/bits"
-	"slices"
 
 	"github.com/millrace/millrace/internal/wire"
 )
@@ -60,7 +57,10 @@ func (s *Schedule) DecodePending(c *wire.Coder, idOf func(Key) IDHash) {
 	}
 	eachListed(list, func(k Key, topic string) { s.addByDue(waitingAt(k, idOf(k)), topic) })
 	for _, t := range s.targets {
-		t.listByID()
+		t.byID = idIndexFor(t.byDue.len)
+		for w := range t.byDue.all() {
+			t.byID.add(w.named)
+		}
 	}
 }
 
@@ -84,30 +84,4 @@ func codePending(c *wire.Coder, step *Key, topic *int) {
 	wire.Int(c, &step.Due)
 	wire.Int(c, &step.LogOffset)
 	wire.Int(c, topic)
-}
-
-// listByID first deals the messages out by the top of their hashes. That is several times as
-// quick as sorting them all.
-func (t *target) listByID() {
-	shift := 32 - bits.Len(uint(t.byDue.len/4))
-	starts := make([]int32, 1<<(32-shift)+1)
-	for w := range t.byDue.all() {
-		starts[w.id>>shift+1]++
-	}
-	for i := range starts[1:] {
-		starts[i+1] += starts[i]
-	}
-	dealt := make([]named, t.byDue.len)
-	for w := range t.byDue.all() {
-		dealt[starts[w.id>>shift]] = w.named
-		starts[w.id>>shift]++
-	}
-	from := int32(0)
-	for _, to := range starts {
-		slices.SortFunc(dealt[from:to], func(a, b named) int {
-			return cmp.Or(cmp.Compare(a.id, b.id), cmp.Compare(a.logOffset.int(), b.logOffset.int()))
-		})
-		from = to
-	}
-	t.byID = sortedOf(dealt)
 }

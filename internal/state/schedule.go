@@ -59,27 +59,17 @@ type Schedule struct {
 type target struct {
 	topic    string
 	byDue    sorted[waiting]
-	byID     sorted[named]
+	byID     idIndex
 	pins     tally
 	stranded int
 	index    int // in soonest
 }
 
-// halves is an int64 that needs no padding beside a hash.
-type halves [2]uint32
+// halves is an int64 that needs no padding beside a hash. An array would not be kept in registers.
+type halves struct{ low, high uint32 }
 
 func halve(n int64) halves  { return halves{uint32(n), uint32(n >> 32)} }
-func (h halves) int() int64 { return int64(h[0]) | int64(h[1])<<32 }
-
-// named is a pending message, in the order of the ids' hashes.
-type named struct {
-	logOffset halves
-	id        IDHash
-}
-
-func (n named) before(other named) bool {
-	return n.id < other.id || n.id == other.id && n.logOffset.int() < other.logOffset.int()
-}
+func (h halves) int() int64 { return int64(h.low) | int64(h.high)<<32 }
 
 // waiting is a pending message, in the order of Key.
 type waiting struct {
@@ -101,7 +91,7 @@ type tally map[int64]int
 
 func (t tally) add(key int64, n int) {
 	t[key] += n
-	if t[key] == 0 {
+	if n < 0 && t[key] == 0 {
 		delete(t, key)
 	}
 }
@@ -117,7 +107,7 @@ func (s *Schedule) Add(k Key, topic string, id IDHash) {
 func (s *Schedule) addByDue(w waiting, topic string) (t *target, added bool) {
 	t = s.targets[topic]
 	if t == nil {
-		t = &target{topic: topic, pins: tally{}}
+		t = &target{topic: topic, byID: idIndexFor(0), pins: tally{}}
 		s.targets[topic] = t
 	}
 	if !t.byDue.add(w) {
@@ -172,18 +162,11 @@ func (s *Schedule) Has(p Pending) bool {
 }
 
 // WithID returns the log offsets of a topic's pending messages whose ids have a hash.
-func (s *Schedule) WithID(topic string, id IDHash) (logOffsets []int64) {
-	t := s.targets[topic]
-	if t == nil {
-		return nil
+func (s *Schedule) WithID(topic string, id IDHash) []int64 {
+	if t := s.targets[topic]; t != nil {
+		return t.byID.with(id)
 	}
-	for n := range t.byID.from(named{id: id}) {
-		if n.id != id {
-			break
-		}
-		logOffsets = append(logOffsets, n.logOffset.int())
-	}
-	return logOffsets
+	return nil
 }
 
 // Earliest returns the message that is due first.

@@ -23,15 +23,6 @@ type leaf[T any] struct {
 	generation int
 }
 
-// sortedOf returns the set of some items that are in order.
-func sortedOf[T ordered[T]](items []T) sorted[T] {
-	s := sorted[T]{len: len(items)}
-	for some := range slices.Chunk(items, leafItems) {
-		s.leaves = append(s.leaves, s.newLeaf(some, nil))
-	}
-	return s
-}
-
 // freeze returns a copy that is only to be read, and needs no lock.
 func (s *sorted[T]) freeze() sorted[T] {
 	s.generation++
@@ -113,7 +104,9 @@ func (s *sorted[T]) add(v T) bool {
 		n--
 		i = len(s.leaves[n].items)
 	default:
-		s.leaves = append(s.leaves, leaf[T]{})
+		// A large set that grows at its end will fill the leaf.
+		room := min(s.len/16, leafItems) + 1
+		s.leaves = append(s.leaves, leaf[T]{items: make([]T, 0, room), generation: s.generation})
 	}
 	l := &s.leaves[n]
 	if l.generation != s.generation || len(l.items) == cap(l.items) {

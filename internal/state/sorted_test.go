@@ -2,6 +2,7 @@ package state
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -34,6 +35,35 @@ func TestASortedSetMatchesASliceAndFrozenCopiesStay(t *testing.T) {
 			check.That(t, s.len == len(want) && slices.Equal(slices.Collect(s.from(k)), want[i:]), "step %d differs", step)
 			frozen, wantFrozen = s.freeze(), slices.Clone(want)
 		}
+	}
+}
+
+func TestAnIDIndexMatchesAMapAndGivesItsMemoryBack(t *testing.T) {
+	for _, ids := range []uint32{1, 50, math.MaxUint32} {
+		r := rand.New(rand.NewPCG(uint64(ids), 0))
+		x, want := idIndexFor(1000), map[IDHash][]int64{}
+		var live []named
+		for step := range int64(40_000) {
+			n := named{halve(step << 20), IDHash(r.Uint32N(ids) * (math.MaxUint32 / ids))}
+			if grows := step/10_000%2 == 0; len(live) == 0 || grows == (r.IntN(20) > 0) {
+				x.add(n)
+				live, want[n.id] = append(live, n), append(want[n.id], step<<20)
+			} else {
+				i := r.IntN(len(live))
+				n, live[i] = live[i], live[len(live)-1]
+				x.remove(n)
+				at := slices.Index(want[n.id], n.logOffset.int())
+				live, want[n.id] = live[:len(live)-1], slices.Delete(want[n.id], at, at+1)
+			}
+			if step%100 == 0 {
+				check.That(t, slices.Equal(x.with(n.id), want[n.id]), "with %d ids, step %d differs", ids, step)
+			}
+		}
+		check.Equal(t, len(slices.Concat(x.buckets...)), len(live))
+		for _, n := range live {
+			x.remove(n)
+		}
+		check.That(t, len(x.buckets) <= 6 && cap(x.buckets) <= 32, "%d empty buckets are left", len(x.buckets))
 	}
 }
 
