@@ -62,8 +62,9 @@ func (k *Keeper) Measure() error {
 	if k.j.Dense { // the rest of the newest segment and the next, though the two beyond the cap have one of those
 		ahead = k.j.SegmentSize * 3 / 2
 	}
+	const rounding = 2 * vfs.BlockSize // the log and an index grow by bytes here, and by blocks on the disk
 	nextSnapshot := oneState
-	k.j.SetOverhead(max(k.checkpointBytes, k.projectedBytes)+rest+indexes+ahead+nextSnapshot, tally)
+	k.j.SetOverhead(max(k.checkpointBytes, k.projectedBytes)+rest+indexes+ahead+rounding+nextSnapshot, tally)
 	k.measuredAt = tally
 	return nil
 }

@@ -79,7 +79,7 @@ func TestMaxBytesDropsTheOldestAndStaysFlat(t *testing.T) {
 		for _, body := range all[1:] {
 			f.put("orders", body)
 			used, handles := f.disk.Usage()
-			check.That(t, used <= limit+2*f.opts.SegmentSize && handles < 20, "%d bytes and %d files or mappings", used, handles)
+			check.That(t, used <= limit && handles < 20, "%d bytes and %d files or mappings", used, handles)
 		}
 		pass(time.Minute)
 		used, _ := f.disk.Usage()
