@@ -27,8 +27,8 @@ type Stats struct {
 	// consuming got to them.
 	Overtaken int64
 	// Undeliverable counts the delayed messages and retries that were damaged when
-	// their turn came. They are no longer pending, but keep their segments until Repair, and
-	// are delivered if a later Open can read them.
+	// their turn came. They are no longer pending. Those that were damaged before they fell
+	// due keep their segments until Repair, and are delivered if a later Open can read them.
 	Undeliverable int64
 
 	// Queues is sorted by topic and id, and Groups by topic and group.

@@ -134,7 +134,9 @@ func (sc *Scheduler) addDue(d *journal.Draft, next due) (added bool, damage, err
 	case d.IsFull(max(len(raw.Bytes()), opRoom+len(p.Topic)) + opRoom):
 		return false, nil, nil
 	case err != nil:
-		return true, err, d.Op(&state.Strand{Topic: p.Topic, LogOffset: p.LogOffset}, stillPending)
+		var strand *state.Strand
+		sc.j.View(func(s *state.State) { strand = s.Schedule.StrandOf(p) })
+		return true, err, d.Op(strand, stillPending)
 	}
 	to, _ := journal.TargetOf(raw) // it parsed when it was scheduled
 	fields := journal.FieldsToCopyIn(sc.room[:0], raw, next.topic.Name, prop.Retry, prop.Dead, prop.Reason, prop.Hops)

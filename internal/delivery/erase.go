@@ -4,13 +4,16 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/millrace/millrace/codec"
+	"github.com/millrace/millrace/commitlog"
 	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/journal"
 	"github.com/millrace/millrace/internal/prop"
 	"github.com/millrace/millrace/internal/reader"
+	"github.com/millrace/millrace/internal/site"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -101,6 +104,7 @@ func (o *Office) dropRetries(ctx context.Context, q *state.Queue, offsets state.
 		origin, _ := prop.ParsePlace(string(raw.Properties().Get(prop.Retry)))
 		return origin.Queue == q.ID && offsets.From <= origin.N && origin.N < offsets.To
 	}
+	var unknown error
 	for _, t := range hidden {
 		for again := true; again && !t.Deleted.Load(); {
 			c, err := o.findCopies(ctx, t, isCopy)
@@ -112,7 +116,11 @@ func (o *Office) dropRetries(ctx context.Context, q *state.Queue, offsets state.
 			}
 			found := len(c.pending) > 0 || !c.queued.IsEmpty()
 			foundAny, again = foundAny || found, found || c.missedSome
+			unknown = cmp.Or(unknown, c.unknown)
 		}
+	}
+	if unknown != nil {
+		return foundAny, cmp.Or(o.awaitDurable(ctx), fmt.Errorf("all is dropped but a damaged retry, which may be of such a message: %w", unknown))
 	}
 	return foundAny, nil
 }
@@ -121,7 +129,8 @@ func (o *Office) dropRetries(ctx context.Context, q *state.Queue, offsets state.
 type copies struct {
 	pending    []state.Key
 	queued     state.Gaps
-	missedSome bool // which moved on before they could be read
+	missedSome bool  // which moved on before they could be read
+	unknown    error // the damage to one that a backup may still have whole
 }
 
 func (o *Office) findCopies(ctx context.Context, t *state.Topic, isCopy func(codec.Raw) bool) (c copies, err error) {
@@ -132,11 +141,12 @@ func (o *Office) findCopies(ctx context.Context, t *state.Topic, isCopy func(cod
 		pending, queued = s.Schedule.Freeze(t.Name), state.Range{From: q.First.Load(), To: q.Next}
 	})
 	for key := range pending.Keys() {
-		raw, err := o.records.RawOf(state.Pending{Key: key, Topic: t.Name})
+		raw, err := o.routeOf(state.Pending{Key: key, Topic: t.Name})
 		switch {
 		case errors.Is(err, reader.ErrNotPending):
 			c.missedSome = true
-		case errors.Is(err, errs.ErrCorrupt): // it will never be delivered
+		case errors.Is(err, errs.ErrCorrupt):
+			c.unknown = err
 		case err != nil || ctx.Err() != nil:
 			return c, cmp.Or(err, ctx.Err())
 		case isCopy(raw):
@@ -158,6 +168,20 @@ func (o *Office) findCopies(ctx context.Context, t *state.Topic, isCopy func(cod
 	trimmed := q.First.Load() > queued.From && read < queued.To-queued.From-q.Gaps().Count(queued)
 	c.queued, c.missedSome = found.Gaps(), c.missedSome || trimmed
 	return c, err
+}
+
+// routeOf returns the record of a pending message, whose body may be damaged.
+func (o *Office) routeOf(p state.Pending) (codec.Raw, error) {
+	raw, err := o.records.RawOf(p)
+	damage, isDamaged := errors.AsType[*commitlog.CorruptError](err)
+	if !isDamaged {
+		return raw, err
+	}
+	raw, err = o.j.Salvage(damage)
+	if err == nil && !site.SealHolds(raw) {
+		return raw, damage
+	}
+	return raw, err
 }
 
 func (o *Office) dropCopies(ctx context.Context, t *state.Topic, c copies) error {

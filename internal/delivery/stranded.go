@@ -13,11 +13,22 @@ import (
 func (sc *Scheduler) revive() error {
 	var stranded []state.Pending
 	sc.j.Walk(func(s *state.State, spend func(int)) { stranded = s.Schedule.Stranded(spend) })
+	revived, damaged := 0, 0
 	for _, p := range stranded {
-		err := sc.reviveOne(p)
-		if err != nil && !errors.Is(err, errs.ErrCorrupt) && !errors.Is(err, errMovedOn) {
+		switch err := sc.reviveOne(p); {
+		case err == nil:
+			revived++
+		case errors.Is(err, errs.ErrCorrupt):
+			damaged++
+		case !errors.Is(err, errMovedOn):
 			return err
 		}
+	}
+	if revived > 0 {
+		sc.j.Logger.Info("delayed messages or retries that were damaged can be read again, and are due", "messages", revived)
+	}
+	if damaged > 0 {
+		sc.j.Logger.Error("damaged delayed messages or retries still keep their segments; see Repair", "messages", damaged)
 	}
 	return sc.j.Ctx.Err()
 }

@@ -43,7 +43,7 @@ func dropOrphans(s *site.Site, st *state.State, config rocketmq.Config) error {
 	if len(config.Topics) == 0 || !hasDelays(st) {
 		return nil
 	}
-	dropped := 0
+	dropped, aTopic := 0, ""
 	for raw, err := range s.Log.Scan(0, s.Log.End()) {
 		if err != nil && !errors.Is(err, errs.ErrCorrupt) {
 			return err
@@ -58,12 +58,16 @@ func dropOrphans(s *site.Site, st *state.State, config rocketmq.Config) error {
 			continue
 		}
 		offset := raw.QueueOffset()
+		if cursors := st.Subscriptions[q.Topic.Name][state.TakeoverGroup]; cursors[q.ID] != nil && cursors[q.ID].Finished(offset) {
+			continue
+		}
 		dropped++
+		aTopic = to.Topic
 		op := state.Ack{Group: state.TakeoverGroup, Queue: q.Ref(), Done: state.Ranges{{From: offset, To: offset + 1}}}
 		op.Apply(st, s.Log.End())
 	}
 	if dropped > 0 {
-		s.Logger.Warn("the broker has delayed messages for topics that it has deleted; none will be delivered", "messages", dropped)
+		s.Logger.Warn("the broker has delayed messages for topics that it has deleted; none will be delivered", "messages", dropped, "lastTopic", aTopic)
 	}
 	return nil
 }

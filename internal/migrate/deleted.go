@@ -3,7 +3,6 @@ package migrate
 import (
 	"bytes"
 	"encoding/binary"
-	"math"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -29,7 +28,7 @@ func dropDeleted(s *site.Site, l *recovery.Loaded, t *state.Topic, config rocket
 	}
 	hasDir := err == nil
 	var unindexed []*state.Queue
-	rebornAt, indexedFrom := int64(-1), int64(math.MaxInt64)
+	rebornAt := int64(-1)
 	for _, q := range t.Queues {
 		first, indexed, err := firstEntry(s, q)
 		if err != nil {
@@ -41,25 +40,22 @@ func dropDeleted(s *site.Site, l *recovery.Loaded, t *state.Topic, config rocket
 			q.Born, q.Next = b.ZeroAt, b.SinceZero
 			rebornAt = max(rebornAt, q.Born)
 		}
-		if indexed {
-			indexedFrom = min(indexedFrom, first.LogOffset)
-		} else {
+		if !indexed {
 			unindexed = append(unindexed, q)
 		}
 	}
 	listed, isListed := config.Topics[t.Name]
 	hasNoIndex := len(unindexed) == len(t.Queues)
 	if config.Topics != nil && !isListed && (hasNoIndex || isDeliveredDelay(s, rebornAt)) {
+		warnOfDeletion(s, t.Queues...)
 		op := state.DeleteTopic{Name: t.Name}
 		op.Apply(l.State, s.Log.End())
 		return nil
 	}
 	// An index that is merely missing costs no message. A broker leaves the topic's directory.
-	if !hasNoIndex { // all that is older than each index is of an earlier life
-		rebornAt = max(rebornAt, indexedFrom)
-	}
 	for _, q := range unindexed {
 		if l.Broker[q].LastAt < rebornAt || hasDir && hasNoIndex && isListed {
+			warnOfDeletion(s, q)
 			q.First.Store(0)
 			q.Born, q.Next = s.Log.End(), 0
 		}
@@ -70,6 +66,15 @@ func dropDeleted(s *site.Site, l *recovery.Loaded, t *state.Topic, config rocket
 	}
 	l.State.Shrink(t, queues)
 	return nil
+}
+
+// warnOfDeletion tells of what is only inferred.
+func warnOfDeletion(s *site.Site, queues ...*state.Queue) {
+	for _, q := range queues {
+		if n := q.Next - q.First.Load(); n > 0 {
+			s.Logger.Warn("the broker's files show that it deleted this topic, so its messages are left out", "topic", q.Topic.Name, "queue", q.ID, "messages", n)
+		}
+	}
 }
 
 // isDeliveredDelay reports whether a record is known to be. One that falls due gives even a deleted

@@ -157,7 +157,7 @@ func (rs *Records) PendingWithID(topic, id string) ([]state.Pending, error) {
 	}
 }
 
-// candidates returns those whose ids have the same hash, with no due times.
+// candidates returns those whose ids have the same hash, with no due times unless they are stranded.
 func (rs *Records) candidates(topic, id string) (all []state.Pending, err error) {
 	hash := state.HashID([]byte(id))
 	rs.j.View(func(s *state.State) {
@@ -166,7 +166,11 @@ func (rs *Records) candidates(topic, id string) (all []state.Pending, err error)
 		slices.Sort(targets)
 		for _, target := range targets {
 			for _, logOffset := range s.Schedule.WithID(target, hash) {
-				all = append(all, state.Pending{Key: state.Key{LogOffset: logOffset}, Topic: target})
+				p := state.Pending{Key: state.Key{Due: state.Never, LogOffset: logOffset}, Topic: target}
+				if !s.Schedule.Has(p) {
+					p.Due = 0
+				}
+				all = append(all, p)
 			}
 		}
 	})
@@ -182,7 +186,7 @@ func (rs *Records) confirm(candidates []state.Pending, id string) (found []state
 		}
 		if string(raw.Properties().Get(prop.ID)) == id {
 			to, _ := journal.TargetOf(raw) // it parsed when it was scheduled
-			p.Due = to.N
+			p.Due = cmp.Or(p.Due, to.N)
 			found = append(found, p)
 		}
 	}

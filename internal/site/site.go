@@ -18,6 +18,7 @@ import (
 	"github.com/millrace/millrace/internal/errs"
 	"github.com/millrace/millrace/internal/layout"
 	"github.com/millrace/millrace/internal/prop"
+	"github.com/millrace/millrace/internal/record"
 	"github.com/millrace/millrace/internal/state"
 	"github.com/millrace/millrace/internal/vfs"
 )
@@ -142,4 +143,15 @@ func (s *Site) Salvage(damage *commitlog.CorruptError) (raw codec.Raw, err error
 		return raw, err
 	}
 	return codec.Parse(b)
+}
+
+// SealHolds reports whether a salvaged record is intact apart from its body.
+func SealHolds(raw codec.Raw) bool {
+	b := raw.Bytes()
+	if !record.HasSealRoom(raw.Properties()) {
+		return false
+	}
+	const lengths = 3 // of the topic and the properties; a longer one merely fails
+	bodyEnd := len(b) - len(raw.Properties()) - len(raw.Topic()) - lengths
+	return record.HasHash(b, record.Hash(b, bodyEnd-len(raw.Fields().Body), bodyEnd))
 }

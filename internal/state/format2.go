@@ -168,19 +168,24 @@ func (op *Inherit) code(c *wire.Coder) {
 type Strand struct {
 	Topic     string
 	LogOffset int64
+	ID        IDHash
 }
 
 // Apply implements Op.
 func (op *Strand) Apply(s *State, _ int64) {
 	s.Format = max(s.Format, FormatOf(op))
 	if t := s.Topics[op.Topic]; t != nil {
-		s.Schedule.Add(Key{Never, op.LogOffset}, t.Name, 0)
+		s.Schedule.Add(Key{Never, op.LogOffset}, t.Name, op.ID)
 	}
 }
 
 func (op *Strand) code(c *wire.Coder) {
 	c.Text(&op.Topic)
 	codeOffset(c, &op.LogOffset)
+	id := int64(op.ID)
+	wire.Int(c, &id)
+	c.Require(id == int64(IDHash(id)))
+	op.ID = IDHash(id)
 }
 
 // appendAddition appends an op to a snapshot's list.

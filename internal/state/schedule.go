@@ -266,11 +266,9 @@ func (s *Schedule) Freeze(topic string) Frozen {
 }
 
 // Keys yields them in order.
-func (f Frozen) Keys() iter.Seq[Key] { return f.keysFrom(FirstKey) }
-
-func (f Frozen) keysFrom(k Key) iter.Seq[Key] {
+func (f Frozen) Keys() iter.Seq[Key] {
 	return func(yield func(Key) bool) {
-		f.byDue.from(waitingAt(k, 0))(func(w waiting) bool { return yield(w.key()) })
+		f.byDue.all()(func(w waiting) bool { return yield(w.key()) })
 	}
 }
 

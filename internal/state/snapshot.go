@@ -52,6 +52,7 @@ func (s *State) Restore(encoded []byte) error {
 		}
 	}
 	s.Schedule.cancelled = sorted[Key]{}
+	s.Schedule.forgetStranded()
 	for _, op := range additions {
 		op.Apply(s, 0)
 	}

@@ -22,7 +22,7 @@ func everyOp() []Op {
 		&Subscribe{"g", "t", true}, &Lose{q, Range{7, 9}}, &Trim{q, 2}, &Commit{"g", q, 3}, &Ack{"g", q, Ranges{{5, 6}}},
 		&Hold{"g", q, Stall{Range{3, 4}, 2, 99}}, &Fired{10, Key{5, 6}}, &Excuse{Range{100, 200}},
 		&SnapshotPart{1, true, []byte("part")}, &DeleteGroup{"h"}, &DeleteTopic{"u"},
-		&Limit{"t", Limits{3, 4, true}}, &Cancel{"t", []Key{{70, 80}}}, &Compacted{q, 5}, &Strand{"t", 90}, &Upgrade{2}, &Pause{"g", true}, &Drop{q, GapsOf(Range{4, 5}, Range{6, 7})},
+		&Limit{"t", Limits{3, 4, true}}, &Cancel{"t", []Key{{70, 80}}}, &Compacted{q, 5}, &Strand{"t", 90, 1 << 31}, &Upgrade{2}, &Pause{"g", true}, &Drop{q, GapsOf(Range{4, 5}, Range{6, 7})},
 	}
 }
 

@@ -1,9 +1,6 @@
 package state
 
-import (
-	"iter"
-	"math"
-)
+import "math"
 
 // A pending message that is damaged when it falls due is stranded. It stays in the schedule, due
 // Never, and so keeps its record in the log and in any backup until Repair gives it up.
@@ -11,27 +8,44 @@ import (
 // Never is the due time of a stranded message.
 const Never = math.MaxInt64
 
-var firstStranded = Key{Due: Never}
+var firstStranded = waitingAt(Key{Due: Never}, 0)
 
-// Stranded yields the keys of those that are.
-func (f Frozen) Stranded() iter.Seq[Key] { return f.keysFrom(firstStranded) }
+// StrandOf returns the op that strands a pending message.
+func (s *Schedule) StrandOf(p Pending) *Strand {
+	op := &Strand{Topic: p.Topic, LogOffset: p.LogOffset}
+	if t := s.targets[p.Topic]; t != nil {
+		for w := range t.byDue.from(waitingAt(p.Key, 0)) {
+			op.ID = w.id
+			break
+		}
+	}
+	return op
+}
 
-// Stranded returns those of all topics.
+// Stranded returns the stranded messages of all topics.
 func (s *Schedule) Stranded(spend func(cost int)) (all []Pending) {
 	for topic, t := range s.targets {
-		for k := range (Frozen{t.byDue}).Stranded() {
-			all = append(all, Pending{k, topic})
+		for w := range t.byDue.from(firstStranded) {
+			all = append(all, Pending{w.key(), topic})
 		}
 		spend(1)
 	}
 	return all
 }
 
+// forgetStranded comes before a snapshot's own list. What ended one that an older op has stranded
+// may have left the log.
+func (s *Schedule) forgetStranded() {
+	for _, p := range s.Stranded(func(int) {}) {
+		s.remove(s.targets[p.Topic], p.Key)
+	}
+}
+
 // strands returns the ops that a snapshot needs, since replay may be unable to read the records.
 func (im *Image) strands(yield func(Op) bool) {
 	for topic, f := range im.pending.all {
-		for k := range f.Stranded() {
-			if !yield(&Strand{topic, k.LogOffset}) {
+		for w := range f.byDue.from(firstStranded) {
+			if !yield(&Strand{topic, w.logOffset.int(), w.id}) {
 				return
 			}
 		}

@@ -185,50 +185,6 @@ func TestABackupNamesDamageUntilItIsMended(t *testing.T) {
 	checkStandby(t, standby, "a", "b", "c")
 }
 
-func TestABackupStillDeliversADelayThatItsSourceCouldNot(t *testing.T) {
-	for name, c := range map[string]struct {
-		harm   func(f *fixture, logOffset int64)
-		backup error
-	}{
-		"it is damaged":       {func(f *fixture, at int64) { f.damage(at) }, nil},
-		"its segment is lost": {func(f *fixture, _ int64) { f.removeAll(check.Segment(f.dir, 0)) }, millrace.ErrCorrupt},
-	} {
-		t.Run(name, func(t *testing.T) {
-			simulate(t, millrace.Options{SegmentSize: small}, func(t *testing.T, f *fixture) {
-				standby := filepath.Join(filepath.Dir(f.dir), "standby")
-				at := f.send(millrace.Message{Topic: "orders", Body: []byte("reminder"), DeliverAt: time.Now().Add(time.Hour)}).LogOffset
-				f.dilute("kept1")
-				check.OK(t, f.Backup(f.ctx, standby))
-				f.close()
-				c.harm(f, at)
-				f.open()
-				pass(time.Hour)
-				check.Equal(t, [2]int64{f.Stats().Undeliverable, f.Stats().PendingDelays}, [2]int64{1, 0})
-				f.checkPending()
-				for _, restart := range []func(){func() {}, f.reopen, f.crash} {
-					restart()
-					f.dilute("kept2", "kept3")
-					check.Equal(t, errors.Is(f.Backup(f.ctx, standby), c.backup), true)
-				}
-
-				restored := openAt(t, standby, f.opts)
-				for _, restart := range []func(){func() {}, restored.reopen, restored.forgetCaches} {
-					restart()
-					pass(time.Second)
-					restored.checkBodies(orders, "reminder")
-				}
-				restored.close()
-
-				f.close()
-				report, err := millrace.Repair(f.ctx, f.dir)
-				check.OK(t, err)
-				check.Equal(t, report.LostPending, 1)
-				f.verify()
-			})
-		})
-	}
-}
-
 func TestAnOutdatedReadOnlyStoreLeavesABackupAlone(t *testing.T) {
 	f, standby := open(t, millrace.Options{SegmentSize: small}), t.TempDir()
 	all := numbered(20, 1000)

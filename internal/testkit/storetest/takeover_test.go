@@ -79,6 +79,14 @@ func TestATakeoverLeavesOutWhatTheBrokerHadDeleted(t *testing.T) {
 	f.verify()
 }
 
+func TestAQueueWhoseIndexABrokerLostKeepsItsMessages(t *testing.T) {
+	dir := brokerStore(t, brokered("orders", 0, 0, "quiet"), brokered("orders", 1, 0, "later"))
+	indexAsBroker(t, dir)
+	writeConfig(t, dir, "topics.json", `{"topicConfigTable":{"orders":{"readQueueNums":2}}}`)
+	check.OK(t, os.RemoveAll(filepath.Join(dir, "consumequeue", "orders", "0")))
+	openAt(t, dir, millrace.Options{}).checkBodies(orders, "quiet")
+}
+
 func TestNothingBringsABrokersDeletedTopicBack(t *testing.T) {
 	delayFor := func(topic string, offset int64) codec.Fields {
 		return brokered("SCHEDULE_TOPIC_XXXX", 17, offset, "delayed", "REAL_TOPIC", topic, "REAL_QID", "0")
@@ -87,9 +95,8 @@ func TestNothingBringsABrokersDeletedTopicBack(t *testing.T) {
 		records []codec.Fields
 		delays  int64
 	}{
-		"a pending delay":      {[]codec.Fields{brokered("gone", 0, 0, "old"), delayFor("gone", 0), delayFor("orders", 1), delayFor("gone", 2)}, 1},
-		"a delay that fired":   {[]codec.Fields{brokered("gone", 0, 0, "old"), brokered("gone", 0, 0, "new", "REAL_TOPIC", "gone")}, 0},
-		"a put to a new queue": {[]codec.Fields{brokered("orders", 0, 0, "old"), brokered("orders", 1, 0, "new")}, 0},
+		"a pending delay":    {[]codec.Fields{brokered("gone", 0, 0, "old"), delayFor("gone", 0), delayFor("orders", 1), delayFor("gone", 2)}, 1},
+		"a delay that fired": {[]codec.Fields{brokered("gone", 0, 0, "old"), brokered("gone", 0, 0, "new", "REAL_TOPIC", "gone")}, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := brokerStore(t, c.records...)
@@ -100,6 +107,7 @@ func TestNothingBringsABrokersDeletedTopicBack(t *testing.T) {
 				f.checkTopics("orders")
 				f.checkBodies(orders)
 				check.Equal(t, f.Stats().PendingDelays, c.delays)
+				f.checkLogged("that it deleted this topic")
 				f.close()
 			}
 			f := openAt(t, dir, millrace.Options{})
