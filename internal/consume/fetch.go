@@ -54,7 +54,7 @@ func (s *session) fetch(l *lane, want int) (err error) {
 
 func (s *session) endFetch(l *lane) {
 	l.fetching = false
-	if l.retired {
+	if l.retired || !l.reader.More() {
 		l.reader.Release()
 	}
 	if s.line.endFetch(l) {

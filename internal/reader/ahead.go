@@ -1,6 +1,7 @@
 package reader
 
 import (
+	"cmp"
 	"runtime"
 	"slices"
 
@@ -34,6 +35,7 @@ type ahead struct {
 type stretch struct {
 	*Reader
 	from int64
+	step int64      // the length that would have suited it, or 0
 	gaps state.Gaps // from before it was read
 	done chan struct{}
 }
@@ -77,6 +79,7 @@ func (r *Reader) loadFromAhead(gaps state.Gaps, size int) bool {
 			return true
 		}
 		a.stretches, a.spare = slices.Delete(a.stretches, 0, 1), s
+		a.step = cmp.Or(s.step, a.step)
 		r.sendAhead(r.Next, gaps)
 	}
 	return false
@@ -84,13 +87,18 @@ func (r *Reader) loadFromAhead(gaps state.Gaps, size int) bool {
 
 // loadedAlone follows a Load that had no help, and plans by its chunk.
 func (r *Reader) loadedAlone(gaps state.Gaps) {
-	a, entries := &r.ahead, int64(len(r.entries))
+	a := &r.ahead
 	a.alone = min(a.alone+len(r.chunk), aloneFirst)
 	if a.alone < aloneFirst || len(r.chunk) == 0 {
 		return
 	}
-	a.step = min(entries*stretchSize/int64(len(r.chunk))+1, windowEntries)
-	r.sendAhead(r.Next+entries, gaps)
+	a.step = r.fittingStep()
+	r.sendAhead(r.Next+int64(len(r.entries)), gaps)
+}
+
+// fittingStep returns how many messages like those of the chunk fill a stretch.
+func (r *Reader) fittingStep() int64 {
+	return min(int64(len(r.entries))*stretchSize/int64(len(r.chunk)+1)+1, windowEntries)
 }
 
 // sendAhead starts the stretches that there is a backlog for, none of them below an offset.
@@ -117,10 +125,13 @@ func (r *Reader) sendAhead(from int64, gaps state.Gaps) {
 
 func (s *stretch) read() {
 	defer close(s.done)
-	s.Next, s.window = s.from, s.window[:0]
+	s.rs.helping.RLock()
+	defer s.rs.helping.RUnlock()
+	s.Next, s.step, s.window = s.from, 0, s.window[:0]
 	if s.Load(2*stretchSize) != nil { // its length was a guess
 		return
 	}
+	s.step = s.fittingStep()
 	first, rest := s.Next, s.chunk
 	for i := range s.entries {
 		if entry := &s.entries[i]; s.wants(entry) {

@@ -6,7 +6,10 @@ import (
 	"math/rand/v2"
 	"reflect"
 	"runtime"
+	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/internal/consume"
@@ -102,6 +105,71 @@ func TestReadingAheadChangesNothingThatIsRead(t *testing.T) {
 		if helps < 20 {
 			t.Errorf("only %d reads had help", helps)
 		}
+	})
+}
+
+// behindALargeMessage returns a reader whose first chunk, and segment, is a mebibyte's message.
+func behindALargeMessage(t *testing.T) (*rig.Rig, *reader.Reader) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
+	r := rig.Open(t, func(c *engine.Config) { c.Log.SegmentSize, c.Log.MaxReserve, c.Log.Async = 1<<20+4096, 1<<18, true })
+	r.PutMessage(codec.Message{Topic: "orders", Body: make([]byte, 1<<20+3000)})
+	for range backlog {
+		r.PutMessage(codec.Message{Topic: "orders", Body: make([]byte, 1000)})
+	}
+	check.OK(t, r.Journal.Sync(t.Context()))
+	in := r.Records.Reader(r.Queue("orders"), 0, nil)
+	in.ReadsAhead = true
+	return r, in
+}
+
+func TestOneLargeMessageDoesNotShortenTheStretchesForGood(t *testing.T) {
+	_, in := behindALargeMessage(t)
+	chunks := 0
+	for ; in.More(); chunks++ {
+		check.OK(t, check.Err(in.Fill(nil, new([]int64), reader.ScanSize)))
+	}
+	check.That(t, chunks < backlog/20, "%d chunks", chunks)
+}
+
+func TestClosingWaitsForTheHelpersOfAReader(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
+	r, _ := behindALargeMessage(t)
+	r.Reopen() // so that the index is read from its file
+	var reading atomic.Int64
+	r.Disk.SetHook(func(op, name string) error {
+		if op == "read" && strings.Contains(name, "consumequeue") {
+			reading.Add(1)
+			defer reading.Add(-1)
+			time.Sleep(50 * time.Millisecond)
+		}
+		return nil
+	})
+	in := r.Records.Reader(r.Queue("orders"), 0, nil)
+	in.ReadsAhead = true
+	fillTo(t, in, 1)
+	time.Sleep(10 * time.Millisecond) // for them to begin
+	in.Release()
+	check.OK(t, r.Close())
+	check.Equal(t, reading.Load(), 0)
+}
+
+func TestAConsumerThatIsMovedToTheEndGivesUpItsSeat(t *testing.T) {
+	withBacklog(t, func(t *testing.T, r *rig.Rig, _ []int64) {
+		ctx, stop := context.WithCancel(t.Context())
+		call := consume.Call{Owner: state.Owner{Group: "billing", Topic: "orders"}, Workers: 1, BatchSize: 1}
+		call.Handle = func(_ context.Context, rec codec.Record) error {
+			if rec.Offset == backlog/3 {
+				r.Do(&state.Commit{Group: "billing", Queue: r.Queue("orders").Ref(), Next: backlog})
+			}
+			return nil
+		}
+		seats := make(chan int, 1)
+		time.AfterFunc(time.Minute, func() {
+			seats <- r.Records.SeatsTaken()
+			stop()
+		})
+		check.Is(t, r.Consumers.Run(ctx, call), context.Canceled)
+		check.Equal(t, <-seats, 0)
 	})
 }
 

@@ -7,6 +7,7 @@ package reader
 import (
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/millrace/millrace/codec"
 	"github.com/millrace/millrace/consumequeue"
@@ -25,12 +26,13 @@ type Records struct {
 	indexes *index.Indexes
 	keys    *keyindex.Index
 	seats   seats
+	helping sync.RWMutex // shared by the stretches that are being read
 }
 
 // New returns the Records of a store.
 func New(j *journal.Journal, indexes *index.Indexes) *Records {
 	store := keyindex.Store{Log: j.Log, FS: j.FS, Charge: j.TryCharge, KeysOf: keysOf, Salvage: j.Salvage}
-	return &Records{j, indexes, keyindex.New(store, j.StatePath(layout.Keys)), newSeats()}
+	return &Records{j: j, indexes: indexes, keys: keyindex.New(store, j.StatePath(layout.Keys)), seats: newSeats()}
 }
 
 // Forget deletes what is known of segments that have been removed.
@@ -41,8 +43,12 @@ func (rs *Records) Forget(segments []int64) (err error) {
 	return err
 }
 
-// Close ends lookups, and lets go of their files.
-func (rs *Records) Close() error { return rs.keys.Close() }
+// Close waits for what is being read ahead, ends lookups, and lets go of their files.
+func (rs *Records) Close() error {
+	rs.helping.Lock()
+	defer rs.helping.Unlock()
+	return rs.keys.Close()
+}
 
 // RawAt returns the checked record at one of a queue's offsets.
 func (rs *Records) RawAt(q *state.Queue, offset int64) (codec.Raw, error) {

@@ -49,6 +49,15 @@ func idIndexFor(n int) idIndex {
 	return x
 }
 
+// trim gives back the room that idIndexFor has left in vain, where many share an id.
+func (x *idIndex) trim() {
+	for i, bucket := range x.buckets {
+		if cap(bucket)-len(bucket) > 2*bucketRoom {
+			x.buckets[i] = newBucket(bucket, nil)
+		}
+	}
+}
+
 func (x *idIndex) bucketOf(n named) int {
 	lo, hi := 0, len(x.bounds)
 	for lo < hi {

@@ -61,6 +61,7 @@ func (s *Schedule) DecodePending(c *wire.Coder, idOf func(Key) IDHash) {
 		for w := range t.byDue.all() {
 			t.byID.add(w.named)
 		}
+		t.byID.trim()
 	}
 }
 

@@ -67,6 +67,20 @@ func TestAnIDIndexMatchesAMapAndGivesItsMemoryBack(t *testing.T) {
 	}
 }
 
+func TestMessagesThatShareAnIDLeaveNoRoomUnusedAfterOpen(t *testing.T) {
+	const n = 20_000
+	s, opened := New(4096), New(4096)
+	for i := range int64(n) {
+		s.Schedule.Add(Key{i, i}, "t", 7)
+	}
+	opened.Schedule.DecodePending(wire.Decoder(encode(capture(s).EncodePending)), nil)
+	room := 0
+	for _, bucket := range opened.Schedule.targets["t"].byID.buckets {
+		room += cap(bucket)
+	}
+	check.That(t, n <= room && room < n*3/2, "room for %d", room)
+}
+
 func TestAPendingListKeepsItsIDsOrAsksForThem(t *testing.T) {
 	s, idOf := New(4096), func(k Key) IDHash { return HashID(fmt.Append(nil, k.LogOffset%1000)) }
 	for i := range int64(3000) {
