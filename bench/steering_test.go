@@ -27,7 +27,7 @@ func BenchmarkPending(b *testing.B) {
 		dir := b.TempDir()
 		s := openAt(b, dir, async)
 		before := heapMiB()
-		putDelays(b, s, n)
+		b.ReportMetric(n/timed(func() { putDelays(b, s, n) }).Seconds(), "put/s")
 		must(b, s.Sync(ctx))
 		time.Sleep(time.Second) // for a checkpoint
 		b.ReportMetric((heapMiB()-before)*(1<<20)/n, "heap-B/msg")
@@ -53,6 +53,28 @@ func BenchmarkPending(b *testing.B) {
 			}
 		}
 		b.ReportMetric(float64(listed)/time.Since(began).Seconds(), "listed/s")
+	}
+	b.ReportMetric(0, "ns/op")
+}
+
+// BenchmarkAllDue has a million delayed messages fall due at one moment.
+func BenchmarkAllDue(b *testing.B) {
+	const n = 1_000_000
+	for b.Loop() {
+		s, m := openAt(b, b.TempDir(), async), message(128)
+		m.DeliverAt = time.Now().Add(10 * time.Second)
+		for range n {
+			mustPut(b, s, m)
+		}
+		must(b, s.Sync(ctx))
+		if time.Until(m.DeliverAt) < 0 {
+			b.Fatal("the puts were not over in time")
+		}
+		time.Sleep(time.Until(m.DeliverAt))
+		for s.Stats().PendingDelays > 0 {
+			time.Sleep(10 * time.Millisecond)
+		}
+		b.ReportMetric(n/time.Since(m.DeliverAt).Seconds(), "delivered/s")
 	}
 	b.ReportMetric(0, "ns/op")
 }
