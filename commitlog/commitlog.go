@@ -181,7 +181,7 @@ func newLog(dir string, opts *Options) (*Log, error) {
 	l.checkpoints.fs, l.checkpoints.dir = l.fs, filepath.Join(dir, layout.State)
 	l.appender.Log, l.preparer.Log, l.supply.Log, l.recycler.Log, l.flusher.Log = l, l, l, l, l
 	l.shelf.Log, l.packs.Log, l.warmth.Log, l.follower.Log, l.notebook.Log, l.watchman.Log = l, l, l, l, l, l
-	l.shelf.shelf.short = map[int64]int64{}
+	l.shelf.short = map[int64]int64{}
 	return l, nil
 }
 

@@ -178,7 +178,7 @@ func (o *Office) routeOf(p state.Pending) (codec.Raw, error) {
 		return raw, err
 	}
 	raw, err = o.j.Salvage(damage)
-	if err == nil && !site.SealHolds(raw) {
+	if err == nil && !site.SealHolds(raw, damage) {
 		return raw, damage
 	}
 	return raw, err

@@ -92,8 +92,8 @@ func (r *replayer) damaged(damage *commitlog.CorruptError) error {
 	if q != nil && raw.Queued() && raw.QueueOffset() == max(q.Next, r.hinted[q]) {
 		r.hinted[q] = raw.QueueOffset() + 1
 	}
-	if string(raw.Topic()) == state.System && site.SealHolds(raw) {
-		r.pending(raw) // if it is, so that it is stranded and not forgotten
+	if string(raw.Topic()) == state.System && site.SealHolds(raw, damage) {
+		r.pending(raw) // a delay with a damaged body is to be stranded, and not forgotten
 	}
 	r.suspectOp(raw, damage)
 	return err

@@ -145,10 +145,10 @@ func (s *Site) Salvage(damage *commitlog.CorruptError) (raw codec.Raw, err error
 	return codec.Parse(b)
 }
 
-// SealHolds reports whether a salvaged record is intact apart from its body.
-func SealHolds(raw codec.Raw) bool {
+// SealHolds reports whether a salvaged record is in its place, and intact apart from its body.
+func SealHolds(raw codec.Raw, damage *commitlog.CorruptError) bool {
 	b := raw.Bytes()
-	if !record.HasSealRoom(raw.Properties()) {
+	if !record.HasSealRoom(raw.Properties()) || raw.LogOffset() != damage.LogOffset {
 		return false
 	}
 	const lengths = 3 // of the topic and the properties; a longer one merely fails

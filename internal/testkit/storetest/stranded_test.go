@@ -99,6 +99,23 @@ func TestADelayThatReplayFindsDamagedIsKept(t *testing.T) {
 	})
 }
 
+func TestReplayDoesNotScheduleARecordThatIsOutOfPlace(t *testing.T) {
+	simulate(t, millrace.Options{SegmentSize: small}, func(t *testing.T, f *fixture) {
+		first, second := f.putReminder()-record.AtBody, f.putReminder()-record.AtBody
+		f.put("orders", "plain")
+		f.close()
+		check.OK(t, vfs.With(f.disk, check.Segment(f.dir, 0), vfs.Write, func(file vfs.File) error {
+			b := make([]byte, second-first)
+			check.OK(t, check.Err(file.ReadAt(b, second)))
+			check.OK(t, check.Err(file.WriteAt(make([]byte, len(b)), second)))
+			return check.Err(file.WriteAt(b, first))
+		}))
+		f.open()
+		f.forgetCaches()
+		check.Equal(t, f.Stats().PendingDelays, 0)
+	})
+}
+
 func TestReplayDoesNotStrandADeliveredMessageAgain(t *testing.T) {
 	for _, packed := range []bool{false, true} {
 		simulate(t, millrace.Options{SegmentSize: 16 * small}, func(t *testing.T, f *fixture) {
