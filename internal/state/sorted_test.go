@@ -17,6 +17,9 @@ func TestASortedSetMatchesASliceAndFrozenCopiesStay(t *testing.T) {
 	var want, wantFrozen []Key
 	for step := range 60_000 {
 		k := Key{Due: r.Int64N(4000)}
+		if step%3 == 0 { // bunched, and at the extremes
+			k = Key{[]int64{math.MinInt64, 2000, Never - 1, Never}[r.IntN(4)], r.Int64N(500)}
+		}
 		if len(want) > 0 && step%5 == 0 {
 			k = want[0]
 		}
