@@ -30,6 +30,8 @@ func (s *Store) Scan(q Queue, from int64, opts ...ReadOption) iter.Seq2[*View, e
 			yield(new(View), err)
 			return
 		}
+		w.ReadsAhead = w.picker == nil
+		defer w.Release()
 		view := View{queue: q, pieces: &w.Found}
 		for {
 			found, err := w.step(ctx, nil)

@@ -3,13 +3,16 @@ package storetest
 import (
 	"bytes"
 	"fmt"
+	"runtime"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/millrace/millrace"
+	"github.com/millrace/millrace/internal/record"
 	"github.com/millrace/millrace/internal/testkit/check"
 )
 
@@ -81,6 +84,29 @@ func TestAViewThatIsKeptCannotCrash(t *testing.T) {
 	for _, v := range append([]*millrace.View{nil}, &views[0], &views[1], &views[3000]) {
 		check.That(t, len(v.Body())+len(v.Tag())+len(v.Property("p"))+len(v.Record().Body) < 1400 && v.Offset() < 3000, "got %+v", v.Record())
 	}
+}
+
+func TestScanLendsWhatReadCopiesThroughABacklog(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2)) // so that it is read ahead
+	simulate(t, millrace.Options{Flush: millrace.FlushAsync, SegmentSize: 8 << 20, Compression: millrace.LZ4}, func(t *testing.T, f *fixture) {
+		const n, damaged = 4000, 2501
+		for i := range n {
+			body := bytes.Repeat([]byte{byte(i) | 1}, []int{5000, 2000, 1000, 0}[i%4])
+			m := millrace.Message{Topic: "orders", Tag: []string{"", "paid"}[i%2], Body: body, Properties: map[string]string{"p": strconv.Itoa(i)}}
+			if at := f.send(m).LogOffset; i == damaged {
+				f.invert(at + record.AtBody)
+			}
+		}
+		next := int64(0)
+		for v, err := range f.Scan(orders, 0) {
+			want, wantErr := f.Get(orders, next)
+			check.That(t, v.Offset() == next && (err != nil) == (next == damaged) && (wantErr != nil) == (err != nil), "at %d: %v", next, err)
+			same := bytes.Equal(v.Body(), want.Body) && string(v.Tag()) == want.Tag && string(v.Property("p")) == want.Properties["p"]
+			check.That(t, same && v.Record().ID == want.ID, "message %d differs", next)
+			next++
+		}
+		check.Equal(t, next, n)
+	})
 }
 
 func TestScanAllocatesNothingForEachMessage(t *testing.T) {
