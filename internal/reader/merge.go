@@ -22,7 +22,7 @@ func (rs *Records) Merged(topic string, since int64, tags []string) (*Reader, *P
 	rs.j.View(func(*state.State) { // so that no message is left out that is older than one that is in
 		for _, q := range first.Topic.Queues {
 			if end := q.Visible.Load(); end > q.First.Load() {
-				m.lanes = append(m.lanes, &lane{q: q, end: end})
+				m.lanes = append(m.lanes, lane{q: q, end: end})
 			}
 		}
 	})
@@ -35,7 +35,8 @@ func (rs *Records) Merged(topic string, since int64, tags []string) (*Reader, *P
 // merge is a topic's messages, as they were stored.
 type merge struct {
 	rs         *Records
-	lanes      []*lane // a heap, by the log offset of the next message
+	lanes      []lane
+	heads      []head // a heap
 	windowSize int64
 	picker     *Picker
 }
@@ -46,13 +47,19 @@ type lane struct {
 	offset, end int64
 	window      []consumequeue.Entry // from offset on
 	memory      []consumequeue.Entry
-	at          int64 // the log offset of the first in the window
+}
+
+// head is a lane's next message. The heap has these, and so is small enough for the cache.
+type head struct {
+	logOffset int64
+	lane      int
 }
 
 func (m *merge) begin(since int64) (err error) {
 	const allWindows = 256 << 10 // entries
 	m.windowSize = int64(min(max(allWindows/max(len(m.lanes), 1), 16), windowEntries))
-	for _, l := range m.lanes {
+	for i := range m.lanes {
+		l := &m.lanes[i]
 		if since > math.MinInt64 {
 			if l.offset, err = m.rs.OffsetAt(l.q, since); err != nil {
 				return err
@@ -61,9 +68,11 @@ func (m *merge) begin(since int64) (err error) {
 		if err := m.lookUp(l); err != nil {
 			return err
 		}
+		if len(l.window) > 0 {
+			m.heads = append(m.heads, head{l.window[0].LogOffset, i})
+		}
 	}
-	m.lanes = slices.DeleteFunc(m.lanes, func(l *lane) bool { return len(l.window) == 0 })
-	slices.SortFunc(m.lanes, func(a, b *lane) int { return cmp.Compare(a.at, b.at) })
+	slices.SortFunc(m.heads, func(a, b head) int { return cmp.Compare(a.logOffset, b.logOffset) })
 	return nil
 }
 
@@ -89,25 +98,28 @@ func (m *merge) lookUp(l *lane) error {
 		}
 		l.window = l.memory[:n]
 	}
-	l.at = l.window[0].LogOffset
 	return nil
 }
 
 func (m *merge) next(at *place) (bool, error) {
-	if len(m.lanes) == 0 {
+	if len(m.heads) == 0 {
 		return false, nil
 	}
-	l := m.lanes[0]
+	l := &m.lanes[m.heads[0].lane]
 	*at = place{l.q, l.offset, l.window[0]}
 	l.offset, l.window = l.offset+1, l.window[1:]
 	if err := m.lookUp(l); err != nil {
 		return true, err
 	}
-	if len(l.window) == 0 {
-		last := len(m.lanes) - 1
-		m.lanes[0], m.lanes = m.lanes[last], m.lanes[:last]
+	if len(l.window) > 0 {
+		m.sink(head{l.window[0].LogOffset, m.heads[0].lane})
+		return true, nil
 	}
-	m.sink()
+	last := m.heads[len(m.heads)-1]
+	m.heads = m.heads[:len(m.heads)-1]
+	if len(m.heads) > 0 {
+		m.sink(last)
+	}
 	return true, nil
 }
 
@@ -119,16 +131,17 @@ func (m *merge) overtaken(at *place) error {
 	return at.q.OutOfRange(at.offset, at.q.First.Load(), at.q.Visible.Load())
 }
 
-// sink moves the first lane to its place.
-func (m *merge) sink() {
-	lanes := m.lanes
-	for i, child := 0, 1; child < len(lanes); i, child = child, 2*child+1 {
-		if child+1 < len(lanes) && lanes[child+1].at < lanes[child].at {
+// sink puts a head in the heap, instead of the first.
+func (m *merge) sink(h head) {
+	heads, i := m.heads, 0
+	for child := 1; child < len(heads); child = 2*i + 1 {
+		if child+1 < len(heads) && heads[child+1].logOffset < heads[child].logOffset {
 			child++
 		}
-		if lanes[i].at <= lanes[child].at {
-			return
+		if h.logOffset <= heads[child].logOffset {
+			break
 		}
-		lanes[i], lanes[child] = lanes[child], lanes[i]
+		heads[i], i = heads[child], child
 	}
+	heads[i] = h
 }
