@@ -247,7 +247,9 @@ func (l *Log) Close() error {
 // tidy gives back the space taken ahead, and records that all is durable.
 func (l *Log) tidy() error {
 	used := l.End() - l.active.start
+	l.mu.Lock()
 	l.active.withdraw(used)
+	l.mu.Unlock()
 	err := errors.Join(l.active.unmap(), l.preparer.erase(l.active, used))
 	if l.next != nil {
 		err = errors.Join(err, l.next.close())

@@ -80,6 +80,20 @@ func TestAThousandSegmentsLeaveNothingBehind(t *testing.T) {
 	check.That(t, heaps[3]-heaps[0] < 1<<20, "the heap grows: %v", heaps)
 }
 
+// This is for the race detector.
+func TestStatsMayBeTakenDuringClose(t *testing.T) {
+	for range 5 {
+		f := open(t, millrace.Options{Flush: millrace.FlushAsync})
+		f.put("orders", "a")
+		closed := make(chan error, 1)
+		go func() { closed <- f.Close() }()
+		for len(closed) == 0 {
+			check.Equal(t, f.Stats().Puts, 1)
+		}
+		check.OK(t, <-closed)
+	}
+}
+
 func TestAnAsyncPutAllocatesNothing(t *testing.T) {
 	if raceEnabled {
 		t.Skip("the race detector empties pools at random")
