@@ -30,8 +30,7 @@ func (s *Store) Scan(q Queue, from int64, opts ...ReadOption) iter.Seq2[*View, e
 			yield(new(View), err)
 			return
 		}
-		w.ReadsAhead = w.picker == nil
-		defer w.Release()
+		// It does not read ahead: a caller who kept a body could then change records that are already checked.
 		view := View{queue: q, pieces: &w.Found}
 		for {
 			found, err := w.step(ctx, nil)

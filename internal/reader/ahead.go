@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/millrace/millrace/consumequeue"
-	"github.com/millrace/millrace/internal/record"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -81,7 +80,6 @@ func (r *Reader) loadFromAhead(gaps state.Gaps, size int) bool {
 		}
 		a.stretches, a.spare = slices.Delete(a.stretches, 0, 1), s
 		a.step = cmp.Or(s.step, a.step)
-		r.Found = record.Pieces{} // or a View that was kept would be of bytes that another goroutine writes
 		r.sendAhead(r.Next, gaps)
 	}
 	return false

@@ -168,9 +168,6 @@ func (r *Reader) isOrdinary(b []byte, entry *consumequeue.Entry) bool {
 }
 
 func (r *Reader) lend(b []byte, entry *consumequeue.Entry) error {
-	if r.checked && r.Found.SetIfPlain(b) {
-		return nil
-	}
 	if r.isOrdinary(b, entry) {
 		return nil
 	}

@@ -54,18 +54,6 @@ func (p *Pieces) SetIfOrdinary(b []byte, want *Identity) bool {
 	return intact && wanted
 }
 
-// SetIfPlain is for a record that has been checked. It reports false if that is compressed, or
-// not laid out as most are.
-func (p *Pieces) SetIfPlain(b []byte) bool {
-	if be.Uint32(b[AtMagic:]) != MagicV1 || be.Uint32(b[AtSysFlag:]) != 0 {
-		return false
-	}
-	bodyEnd := AtBody + int(be.Uint32(b[AtBodyLength:]))
-	topicEnd := bodyEnd + 1 + int(b[bodyEnd])
-	p.Bytes, p.Body, p.Properties = b, b[AtBody:bodyEnd:bodyEnd], b[topicEnd+2:]
-	return true
-}
-
 // IsPacked reports whether a record's body is other than the message's plain one.
 func IsPacked(header []byte) bool {
 	return be.Uint32(header[AtSysFlag:])&(SysInnerBatch|SysCompressed) != 0

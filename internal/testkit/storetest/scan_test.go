@@ -87,7 +87,7 @@ func TestAViewThatIsKeptCannotCrash(t *testing.T) {
 }
 
 func TestScanLendsWhatReadCopiesThroughABacklog(t *testing.T) {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2)) // so that it is read ahead
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2)) // as reading ahead needs
 	simulate(t, millrace.Options{Flush: millrace.FlushAsync, SegmentSize: 8 << 20, Compression: millrace.LZ4}, func(t *testing.T, f *fixture) {
 		const n, damaged = 4000, 2501
 		for i := range n {
@@ -107,6 +107,23 @@ func TestScanLendsWhatReadCopiesThroughABacklog(t *testing.T) {
 		}
 		check.Equal(t, next, n)
 	})
+}
+
+func TestWritingToAKeptBodyNeverMakesScanLendAWrongOne(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2)) // as reading ahead needs
+	f := open(t, millrace.Options{Flush: millrace.FlushAsync})
+	const n = 8000
+	bodyOf := func(offset int64) []byte { return bytes.Repeat([]byte{byte(offset) | 1}, 500+int(offset%1009)) }
+	for offset := range int64(n) {
+		f.send(millrace.Message{Topic: "orders", Body: bodyOf(offset)})
+	}
+	var kept [][]byte
+	for v, err := range f.Scan(orders, 0) {
+		check.That(t, err != nil || bytes.Equal(v.Body(), bodyOf(v.Offset())), "message %d is wrong", v.Offset())
+		kept = append(kept, v.Body())
+		clear(kept[max(len(kept)-2000, 0)])
+	}
+	check.Equal(t, len(kept), n)
 }
 
 func TestScanAllocatesNothingForEachMessage(t *testing.T) {
