@@ -6,6 +6,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/millrace/millrace/internal/record"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -17,13 +18,7 @@ func (s *Store) OffsetAt(q Queue, t time.Time) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return s.engine.Records.OffsetAt(queue, millis(t))
-}
-
-// millis is t.UnixMilli, for times too far off for that as well.
-func millis(t time.Time) int64 {
-	const farthest = 1 << 52 // seconds
-	return max(-farthest, min(farthest, t.Unix()))*1000 + int64(t.Nanosecond())/1e6
+	return s.engine.Records.OffsetAt(queue, record.Millis(t))
 }
 
 // FindByKey yields a topic's messages that have exactly this key, oldest first. It
@@ -41,9 +36,9 @@ func (s *Store) FindByKeyBetween(topic, key string, from, to time.Time) iter.Seq
 	if err := s.check(); err != nil {
 		return func(yield func(Record, error) bool) { yield(Record{}, err) }
 	}
-	stored := state.Range{From: millis(from), To: math.MaxInt64}
+	stored := state.Range{From: record.Millis(from), To: math.MaxInt64}
 	if !to.IsZero() {
-		stored.To = millis(to.Add(time.Millisecond - 1))
+		stored.To = record.Millis(to.Add(time.Millisecond - 1))
 	}
 	return s.engine.Records.FindByKey(topic, key, stored)
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/millrace/millrace/internal/reader"
+	"github.com/millrace/millrace/internal/record"
 	"github.com/millrace/millrace/internal/state"
 )
 
@@ -118,7 +119,7 @@ func (s *Store) Follow(ctx context.Context, q Queue, from int64, opts ...ReadOpt
 func (s *Store) ReadTopic(topic string, since time.Time, opts ...ReadOption) iter.Seq2[Record, error] {
 	sum, from := sumOf(opts), int64(math.MinInt64)
 	if !since.IsZero() {
-		from = millis(since)
+		from = record.Millis(since)
 	}
 	return records(context.Background(), func() (w walk, err error) {
 		if err := s.check(); err != nil {

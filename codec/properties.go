@@ -3,7 +3,6 @@ package codec
 import (
 	"bytes"
 	"iter"
-	"strings"
 
 	"github.com/millrace/millrace/internal/record"
 )
@@ -30,23 +29,7 @@ func (p Properties) All() iter.Seq2[[]byte, []byte] {
 }
 
 // Get returns the value of a name, which shares p's bytes, or nil.
-func (p Properties) Get(name string) (value []byte) {
-	if strings.IndexByte(name, record.NameEnd) >= 0 {
-		return nil
-	}
-	// All would search each pair for the end of its name, which takes as long again.
-	for rest := []byte(p); len(rest) > len(name); {
-		end := bytes.IndexByte(rest, record.ValueEnd)
-		if end < 0 {
-			end = len(rest)
-		}
-		if len(name) < end && rest[len(name)] == record.NameEnd && string(rest[:len(name)]) == name {
-			value = rest[len(name)+1 : end]
-		}
-		rest = rest[min(end+1, len(rest)):]
-	}
-	return value
-}
+func (p Properties) Get(name string) (value []byte) { return record.Property(p, name) }
 
 // Append adds a pair as it is. The caller sees to it that neither part holds
 // 0x01 or 0x02; [AppendProperties] checks.

@@ -68,15 +68,15 @@ func Without(p codec.Properties, unwanted func(name string) bool) (rest codec.Pr
 // AddCopy adds a copy as a message for a queue of f.Topic. Its check may be nil.
 func (d *Draft) AddCopy(f *codec.Fields, queue int, check Check) error {
 	tagsCode := codec.TagsCode(string(f.Properties.Get(prop.Tags)))
-	it, err := d.addFields(f)
+	it, err := d.addFields(f, queue, check)
 	if err != nil {
 		return err
 	}
-	it.queue, it.check, it.tagsCode = queue, check, tagsCode
+	it.tagsCode = tagsCode
 	return nil
 }
 
-func (d *Draft) addFields(f *codec.Fields) (*item, error) {
+func (d *Draft) addFields(f *codec.Fields, queue int, check Check) (*item, error) {
 	f.Properties = f.Properties.AppendSeal()
 	if now := d.clock.millis; d.j.aheadTo.Load() > now {
 		f.PreparedOffset = now // see Arrival
@@ -89,6 +89,7 @@ func (d *Draft) addFields(f *codec.Fields) (*item, error) {
 	if err != nil {
 		return nil, err
 	}
+	it.queue, it.check = queue, check
 	d.class, d.allowance = max(d.class, move), min(d.allowance, forDraining)
 	return it, nil
 }
@@ -100,11 +101,10 @@ func (d *Draft) AddPending(f *codec.Fields, queue int, due int64, check Check) e
 	topic, idHash := f.Topic, state.HashID(f.Properties.Get(prop.ID))
 	f.Topic, f.Magic = systemTopic, codec.MagicV1
 	f.Properties = f.Properties.Append(prop.Target, prop.Place{Topic: string(topic), Queue: queue, N: due}.String())
-	it, err := d.addFields(f)
+	it, err := d.addFields(f, queue, check)
 	if err != nil {
 		return err
 	}
-	it.queue, it.check = queue, check
 	it.pending, it.due, it.topic, it.idHash = true, due, topic, idHash
 	return nil
 }

@@ -226,7 +226,7 @@ func CheckNotReserved(topic string) error {
 func (d *Draft) Op(op state.Op, check Check) error {
 	d.scratch = state.AppendOp(d.scratch[:0], op)
 	fields := codec.Fields{
-		Topic: []byte(state.System), QueueID: state.OpQueue, Body: d.scratch,
+		Topic: systemTopic, QueueID: state.OpQueue, Body: d.scratch,
 		BornAt: d.clock.millis, Properties: codec.Properties(nil).AppendSeal(),
 	}
 	buf, err := fields.Append(d.buf)

@@ -72,8 +72,12 @@ func Unpack(buf, header, stored []byte) ([]byte, error) {
 }
 
 // Property returns the last value of a name, or nil.
-func (p *Pieces) Property(name string) (value []byte) {
-	for rest := p.Properties; len(rest) > 0; {
+func (p *Pieces) Property(name string) []byte { return Property(p.Properties, name) }
+
+// Property returns the last value of a name in encoded properties, or nil. It looks for the end of
+// a pair's name only where that may match, which takes half as long.
+func Property(properties []byte, name string) (value []byte) {
+	for rest := properties; len(rest) > 0; {
 		pair := rest
 		rest = nil
 		if end := bytes.IndexByte(pair, ValueEnd); end >= 0 {

@@ -161,10 +161,18 @@ func (w *propertyWriter) refuse(what, s, why string) {
 	}
 }
 
-// DueAt returns a time in Unix milliseconds, rounded up so that nothing is delivered early.
-func DueAt(t time.Time) int64 {
+// Millis is t.UnixMilli, for times too far off for that as well.
+func Millis(t time.Time) int64 {
 	const farthest = 1 << 52 // seconds; any more would overflow milliseconds
-	return max(-farthest, min(farthest, t.Unix()))*1000 + int64(t.Nanosecond()+999_999)/1_000_000
+	return max(-farthest, min(farthest, t.Unix()))*1000 + int64(t.Nanosecond())/1e6
+}
+
+// DueAt is Millis, rounded up so that nothing is delivered early.
+func DueAt(t time.Time) int64 {
+	if t.Nanosecond()%1e6 > 0 {
+		return Millis(t) + 1
+	}
+	return Millis(t)
 }
 
 func appendDeliverAt(b []byte, t time.Time) []byte {

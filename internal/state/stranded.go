@@ -14,9 +14,8 @@ var firstStranded = waitingAt(Key{Due: Never}, 0)
 func (s *Schedule) StrandOf(p Pending) *Strand {
 	op := &Strand{Topic: p.Topic, LogOffset: p.LogOffset}
 	if t := s.targets[p.Topic]; t != nil {
-		for w := range t.byDue.from(waitingAt(p.Key, 0)) {
-			op.ID = w.id
-			break
+		if leaf, item, found := t.byDue.find(waitingAt(p.Key, 0)); found {
+			op.ID = t.byDue.leaves[leaf].items[item].id
 		}
 	}
 	return op
