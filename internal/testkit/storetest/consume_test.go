@@ -242,19 +242,23 @@ func TestUpdateInAHandlerFinishesJustItsMessage(t *testing.T) {
 	simulate(t, millrace.Options{}, func(t *testing.T, f *fixture) {
 		all := numbered(40, 0)
 		f.put("orders", all...)
-		for range 30 {
-			s := f.Store
-			f.consume(with(func(s *millrace.Subscription) { s.Workers = 3 }), func(ctx context.Context, r millrace.Record) error {
-				if time.Sleep(time.Duration(1+r.Offset%4) * time.Second); r.Offset%7 == 0 && r.Retries == 0 {
+		consume := func(s *millrace.Store) {
+			f.consume(with(func(s *millrace.Subscription) { s.Workers, s.Backoff = 3, tenSeconds }), func(ctx context.Context, r millrace.Record) error {
+				time.Sleep(time.Duration(1+r.Offset%4) * time.Second)
+				if r.Offset%7 == 0 && r.Retries == 0 {
 					return errBoom
 				}
 				return s.Update(ctx, func(tx *millrace.Tx) error {
 					return errors.Join(tx.Put(millrace.Message{Topic: "out", Body: r.Body}), tx.Finish("billing", r))
 				})
 			})
+		}
+		for range 30 {
+			consume(f.Store)
 			pass(4 * time.Second) // the crash comes before the consumer's own commit
 			f.crash()
 		}
+		consume(f.Store) // a message that was in hand at many crashes is taken for their cause, and may yet await a retry
 		pass(time.Minute)
 		check.Equal(t, sorted(bodies(f.records(millrace.Queue{Topic: "out"}))), all)
 	})
